@@ -1,0 +1,217 @@
+"""Linear operators whose derivative is their explicit adjoint."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+
+from jointrecon_torch.tensors import Shape, image_shape, precision_of, to_tensor, with_precision
+
+Map = Callable[[Tensor], Tensor]
+
+
+class LinearMap(torch.autograd.Function):
+    """Applies one of a pair of adjoint maps. Its backward pass applies the other, so no tensor is stored."""
+
+    @staticmethod
+    def forward(ctx: Any, apply: Map, opposite: Map, x: Tensor) -> Tensor:
+        ctx.maps = (apply, opposite)
+        ctx.real_input = not x.is_complex()
+        return apply(x)
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Tensor) -> tuple[None, None, Tensor]:
+        apply, opposite = ctx.maps
+        gradient = LinearMap.apply(opposite, apply, gradients[0])
+        return None, None, gradient.real if ctx.real_input else gradient
+
+    @staticmethod
+    def jvp(ctx: Any, *tangents: Tensor) -> Tensor:
+        return LinearMap.apply(*ctx.maps, tangents[-1])
+
+
+class LinearOperator(nn.Module):
+    """A linear map from images `(..., *shape)` to data `(..., *data_shape)`.
+
+    `op(x)` applies it, `op.H(y)` applies its adjoint and `op2 @ op1` composes. Leading dimensions are
+    batch dimensions. A subclass implements `_forward` and `_adjoint`, which get checked tensors with any
+    number of batch dimensions, and keeps its tensors in buffers so that `.to(...)` reaches them.
+    """
+
+    nonnegative_entries: bool = False
+    """Whether the matrix is known to be real and ≥ 0. The solver then takes its steps from row and column sums."""
+
+    def __init__(self, shape: Sequence[int], data_shape: Sequence[int]) -> None:
+        super().__init__()
+        self.shape: Shape = tuple(shape)
+        self.data_shape: Shape = tuple(data_shape)
+
+    @staticmethod
+    def from_functions(forward: Map, adjoint: Map, shape: Sequence[int]) -> "LinearOperator":
+        """Wrap a pair of functions, such as another package's projector.
+
+        `forward` maps one image of `shape` to data, and `adjoint` maps such data back. Each is called
+        on one member of a batch at a time, in the precision of its data, and need not be differentiable.
+        """
+        from jointrecon_torch.operators.functions import FunctionOperator
+
+        return FunctionOperator(forward, adjoint, shape)
+
+    def _forward(self, x: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def _adjoint(self, y: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def _gram(self, x: Tensor) -> Tensor:
+        """KᴴK x, or its real part for a real x. Override it where there is a quicker way."""
+        image = self._adjoint(self._forward(x))
+        return image if x.is_complex() else image.real
+
+    def forward(self, x: Tensor) -> Tensor:
+        """K x."""
+        return LinearMap.apply(self._forward, self._adjoint, self._checked(x, self.shape))
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        """Kᴴ y, the same as `op.H(y)`."""
+        return LinearMap.apply(self._adjoint, self._forward, self._checked(y, self.data_shape))
+
+    def gram(self, x: Tensor) -> Tensor:
+        """KᴴK x for a complex image, and its real part for a real one."""
+        return LinearMap.apply(self._gram, self._gram, self._checked(x, self.shape))
+
+    @property
+    def H(self) -> "LinearOperator":
+        """The adjoint, as an operator."""
+        return Adjoint(self)
+
+    def __matmul__(self, inner: "LinearOperator") -> "LinearOperator":
+        if not isinstance(inner, LinearOperator):
+            raise TypeError("`@` composes two operators. To apply one to an image, call it: op(x).")
+        return Composition(self, inner)
+
+    @property
+    def precision(self) -> torch.dtype | None:
+        """float32 or float64; None if the operator holds no floating-point data and takes either."""
+        return next(filter(None, map(precision_of, self.buffers())), None)
+
+    def data_shape_for(self, image: Tensor) -> Shape:
+        """`data_shape`, which an operator made of user functions can learn only from an example image."""
+        return self.data_shape
+
+    def sample_weights(self) -> Tensor | None:
+        """Weights ≥ 0 on the data that even out KᴴK, such as a density compensation; None if none is known.
+
+        They serve the solver as a preconditioner, and do not change what it converges to.
+        """
+        return None
+
+    def sampled(self) -> Tensor | None:
+        """Which entries of the data are measured, as booleans that broadcast to `data_shape`; None for all."""
+        return None
+
+    def norm_bound(self) -> float | None:
+        """A close upper bound on the largest singular value, if one is known without iterating."""
+        return None
+
+    def _checked(self, value: Tensor, shape: Shape) -> Tensor:
+        tensor, name, precision = to_tensor(value, "An operator's input"), type(self).__name__, self.precision
+        if shape and tuple(tensor.shape[-len(shape) :]) != shape:
+            raise ValueError(
+                f"{name} needs the shape {shape}, after any batch dimensions, but got {tuple(tensor.shape)}."
+            )
+        given = precision_of(tensor)
+        if given is None:
+            return with_precision(tensor, precision or torch.get_default_dtype())
+        if precision not in (None, given):
+            raise TypeError(
+                f"{name} is {precision} but its input is {tensor.dtype}. "
+                f"Convert the input, or the operator with .to({given})."
+            )
+        return tensor
+
+    def _apply(self, fn: Map, recurse: bool = True) -> Self:
+        # nn.Module would drop the imaginary part of a buffer on .to(torch.float32), and give real buffers
+        # one on .to(torch.complex64). Here both calls mean single precision.
+        def keep_kind(tensor: Tensor) -> Tensor:
+            if tensor.is_complex():
+                return torch.view_as_complex(keep_kind(torch.view_as_real(tensor.resolve_conj())))
+            return fn(tensor).real.contiguous()
+
+        return super()._apply(keep_kind, recurse)
+
+    def extra_repr(self) -> str:
+        return f"{self.shape} -> {self.data_shape}"
+
+
+class Adjoint(LinearOperator):
+    """The adjoint of an operator."""
+
+    def __init__(self, operator: LinearOperator) -> None:
+        super().__init__(operator.data_shape, operator.shape)
+        self.operator = operator
+        self.nonnegative_entries = operator.nonnegative_entries
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.operator.adjoint(x)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self.operator(y)
+
+    _forward, _adjoint = forward, adjoint
+
+    @property
+    def H(self) -> LinearOperator:
+        return self.operator
+
+
+class Composition(LinearOperator):
+    """`outer` after `inner`."""
+
+    def __init__(self, outer: LinearOperator, inner: LinearOperator) -> None:
+        # Dimensions that `outer` does not know, such as the gradient's components, pass through it as a batch.
+        passed = len(inner.data_shape) - len(outer.shape)
+        if inner.data_shape and inner.data_shape[max(passed, 0) :] != outer.shape:
+            raise ValueError(
+                f"Cannot compose: {type(inner).__name__} gives the shape {inner.data_shape}, "
+                f"but {type(outer).__name__} needs {outer.shape}."
+            )
+        self._passed = inner.data_shape[: max(passed, 0)]
+        super().__init__(inner.shape, outer.data_shape and self._passed + outer.data_shape)
+        self.outer, self.inner = outer, inner
+        self.nonnegative_entries = outer.nonnegative_entries and inner.nonnegative_entries
+
+    def _forward(self, x: Tensor) -> Tensor:
+        return self.outer(self.inner(x))
+
+    def _adjoint(self, y: Tensor) -> Tensor:
+        return self.inner.adjoint(self.outer.adjoint(y))
+
+    def data_shape_for(self, image: Tensor) -> Shape:
+        if not self.data_shape:
+            self.data_shape = self._passed + self.outer.data_shape_for(self.inner(image))
+        return self.data_shape
+
+    def sample_weights(self) -> Tensor | None:
+        return self.outer.sample_weights()
+
+    def sampled(self) -> Tensor | None:
+        return self.outer.sampled()
+
+
+class Identity(LinearOperator):
+    """The data are the image: denoising."""
+
+    nonnegative_entries = True
+
+    def __init__(self, shape: Sequence[int]) -> None:
+        super().__init__(image_shape(shape), image_shape(shape))
+
+    def _forward(self, x: Tensor) -> Tensor:
+        return x.clone()
+
+    _adjoint = _gram = _forward
+
+    def norm_bound(self) -> float:
+        return 1.0

@@ -1,0 +1,50 @@
+"""A sparse matrix in the form that torch multiplies fastest."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+
+class SparseMatrix(nn.Module):
+    """A real or complex CSR matrix, with int32 indices wherever they fit.
+
+    The three arrays are ordinary buffers, since sparse tensors can be neither copied nor shared with the
+    workers of a `DataLoader`. For the adjoint, store the transpose as a second matrix.
+    """
+
+    offsets: Tensor
+    columns: Tensor
+    values: Tensor
+
+    def __init__(self, matrix: Any) -> None:
+        """Copy a SciPy CSR matrix."""
+        super().__init__()
+        self.size = (int(matrix.shape[0]), int(matrix.shape[1]))
+        index = np.int32 if max(matrix.nnz, *self.size) < 2**31 else np.int64
+        arrays = {
+            "offsets": matrix.indptr.astype(index),
+            "columns": matrix.indices.astype(index),
+            "values": matrix.data.copy(),
+        }
+        for name, array in arrays.items():
+            self.register_buffer(name, torch.from_numpy(array), persistent=False)
+
+    def forward(self, dense: Tensor) -> Tensor:
+        """The product with `(columns, k)`, as `(rows, k)`."""
+        if dense.is_complex() and not self.values.is_complex():
+            pairs = torch.view_as_real(dense.resolve_conj().contiguous()).flatten(1)
+            return torch.view_as_complex(self(pairs).unflatten(1, (-1, 2)))
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
+            matrix = torch.sparse_csr_tensor(
+                self.offsets,
+                self.columns,
+                self.values,
+                self.size,
+                device=dense.device,
+                check_invariants=False,
+            )
+        return matrix @ dense.to(self.values.dtype).resolve_conj().contiguous()

@@ -1,0 +1,81 @@
+"""Conversions and checks that every layer applies to the arrays it is given."""
+
+from collections.abc import Sequence
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+Shape = tuple[int, ...]
+
+
+def to_tensor(value: Any, name: str) -> Tensor:
+    """Return a tensor as it is, and copy any other array of numbers into one on the CPU."""
+    if isinstance(value, Tensor):
+        return value
+    array = np.asarray(value)
+    if array.dtype.kind not in "biufc":
+        raise TypeError(f"{name} must be a tensor or an array of numbers, not {type(value).__name__}.")
+    # torch takes neither foreign byte orders nor negative strides, and barely supports unsigned integers.
+    dtype = np.dtype(np.int64) if array.dtype.kind == "u" else array.dtype.newbyteorder("=")
+    return torch.from_numpy(np.array(array, dtype=dtype, order="C"))
+
+
+def with_precision(tensor: Tensor, precision: torch.dtype) -> Tensor:
+    """Cast to float32 or float64, or to its complex counterpart if the tensor is complex."""
+    return tensor.to(precision.to_complex() if tensor.is_complex() else precision)
+
+
+def precision_of(tensor: Tensor) -> torch.dtype | None:
+    """The real dtype of a floating-point or complex tensor; None for integers and booleans."""
+    return tensor.dtype.to_real() if tensor.is_floating_point() or tensor.is_complex() else None
+
+
+def squared_magnitude(tensor: Tensor) -> Tensor:
+    """|x|² for real or complex x, differentiable at 0."""
+    return tensor.real.square() + tensor.imag.square() if tensor.is_complex() else tensor.square()
+
+
+def safe_sqrt(tensor: Tensor) -> Tensor:
+    """√max(x, 0), with derivative 0 rather than infinity at 0."""
+    positive = tensor > 0
+    return torch.where(positive, tensor, 1).sqrt() * positive
+
+
+def safe_divide(numerator: Tensor | float, denominator: Tensor) -> Tensor:
+    """a / b where b > 0 and 0 elsewhere, with finite derivatives."""
+    positive = denominator > 0
+    return numerator / torch.where(positive, denominator, 1) * positive
+
+
+def last_axes(count: int) -> tuple[int, ...]:
+    """The last `count` axes, as negative indices."""
+    return tuple(range(-count, 0))
+
+
+def check_finite(tensor: Tensor, name: str) -> None:
+    """Refuse NaN and infinity."""
+    if bad := int((~torch.isfinite(tensor.detach())).sum()):
+        raise ValueError(f"{name}: {bad} of the values are NaN or infinite. Replace or mask them first.")
+
+
+def image_shape(shape: int | Sequence[int]) -> Shape:
+    """Check the shape of an image: one to three positive whole numbers."""
+    sizes = tuple(shape) if isinstance(shape, Sequence | np.ndarray) else (shape,)
+    if not 1 <= len(sizes) <= 3 or not all(isinstance(n, Integral) and int(n) > 0 for n in sizes):
+        raise ValueError(f"An image's shape is one to three positive whole numbers, not {shape}.")
+    return tuple(int(n) for n in sizes)
+
+
+def per_axis(
+    value: float | Sequence[float], ndim: int, name: str, *, zero: bool = False
+) -> tuple[float, ...]:
+    """One positive length for each axis, from one number or `ndim` of them. `zero` also admits 0."""
+    values = np.asarray(value, dtype=float)
+    if values.shape not in ((), (ndim,)):
+        raise ValueError(f"{name} must be one number or {ndim}, one for each axis, not {value}.")
+    if not (np.isfinite(values) & ((values >= 0) if zero else (values > 0))).all():
+        raise ValueError(f"{name} must be finite and {'at least' if zero else 'above'} 0, not {value}.")
+    return tuple(np.broadcast_to(values, ndim).tolist())
