@@ -1,0 +1,188 @@
+"""DICOM images: a folder with a series, or one file, classic or enhanced multi-frame."""
+
+import warnings
+from collections import Counter, defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import groupby
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jointrecon_torch.io.contents import Image, affine_from_lps, image
+from jointrecon_torch.io.request import Refusal, Request, Unsupported, check_complete
+
+SUFFIXES = (".dcm", ".dicom", ".ima")
+
+
+@dataclass(frozen=True)
+class _Frame:
+    path: Path
+    dataset: Any
+    index: int
+
+    def get(self, keyword: str, sequence: str = "", default: Any = None) -> Any:
+        """An attribute, from this frame's functional group, the shared one, or the top level."""
+        groups = [
+            *self.dataset.get("PerFrameFunctionalGroupsSequence", [])[self.index : self.index + 1],
+            *self.dataset.get("SharedFunctionalGroupsSequence", []),
+        ]
+        places = [item for group in groups for item in group.get(sequence) or []] if sequence else []
+        values = (place.get(keyword) for place in [*places, self.dataset])
+        return next((value for value in values if value not in (None, "")), default)
+
+    def vector(self, keyword: str, sequence: str) -> np.ndarray:
+        return np.array(self.get(keyword, sequence, []), dtype=float)
+
+    @property
+    def position(self) -> np.ndarray:
+        return self.vector("ImagePositionPatient", "PlanePositionSequence")
+
+    @property
+    def rescale(self) -> tuple[float, float]:
+        group = "PixelValueTransformationSequence"
+        return float(self.get("RescaleSlope", group, 1)), float(self.get("RescaleIntercept", group, 0))
+
+
+def read_dicom(request: Request) -> Image:
+    """(slices, rows, columns) in order along the normal, or (rows, columns) for a single slice."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module="pydicom")  # Scanners break rules on text that is not used.
+        frames = _one_volume(request, _one_series(request, list(_frames(request))))
+        first = frames[0]
+        if len({(frame.dataset.Rows, frame.dataset.Columns) for frame in frames}) > 1:
+            raise Unsupported("its slices differ in size, so they form no volume.")
+        if first.get("SamplesPerPixel", default=1) != 1 or "MOSAIC" in first.get("ImageType", default=[]):
+            raise Unsupported("it is a colour or mosaic image. Convert it to NIfTI with dcm2niix.")
+        shape = (len(frames), first.dataset.Rows, first.dataset.Columns)
+        dtype = np.dtype(np.float32 if first.dataset.BitsAllocated <= 16 else np.float64)
+        request.check_size(shape, dtype.itemsize)
+        affine = _affine(frames)
+        array = np.empty(shape, dtype)
+        for plane, frame in zip(array, frames, strict=True):
+            slope, intercept = frame.rescale
+            plane[:] = _pixels(frame) * slope + intercept
+    array = array[0] if len(frames) == 1 else array
+    spacing = tuple(first.vector("PixelSpacing", "PixelMeasuresSequence").tolist())
+    return Image(array, None, spacing or None) if affine is None else image(array, affine)
+
+
+def _frames(request: Request) -> Iterator[_Frame]:
+    from pydicom import dcmread
+    from pydicom.filereader import read_file_meta_info
+    from pydicom.misc import is_dicom
+
+    root = request.path
+    for path in sorted(root.rglob("[!.]*")) if root.is_dir() else [root]:
+        if not path.is_file() or not is_dicom(path):
+            if path.is_file() and path.suffix.lower() in SUFFIXES:
+                raise Refusal(f"{path.name} is truncated or not DICOM: it lacks the DICM mark.")
+            continue
+        meta = read_file_meta_info(path)
+        syntax = meta.get("TransferSyntaxUID")
+        if not syntax:
+            raise Refusal(f"{path.name} is truncated: it states no transfer syntax.")
+        if "Deflated" in syntax.name:  # It would be inflated whole before any size is known.
+            raise Unsupported(f"{path.name} is deflated DICOM. Decompress it with dcmconv +te.")
+        dataset = dcmread(path, defer_size="1 MB", stop_before_pixels=True)
+        if not all(keyword in dataset for keyword in ("Rows", "Columns", "BitsAllocated")):
+            if "Image Storage" in getattr(meta.get("MediaStorageSOPClassUID"), "name", ""):
+                raise Refusal(f"{path.name} is truncated: it ends before its image.")
+            continue
+        count = int(dataset.get("NumberOfFrames") or 1)
+        size = request.check_size([count, dataset.Rows, dataset.Columns], -(-dataset.BitsAllocated // 8))
+        plain = syntax.is_transfer_syntax and not syntax.is_compressed
+        check_complete(path.stat().st_size, max(count, size if plain else 0), path.name)
+        yield from (_Frame(path, dataset, index) for index in range(count))
+
+
+def _one_series(request: Request, frames: list[_Frame]) -> list[_Frame]:
+    if not frames:
+        raise Unsupported("it holds no DICOM image. Raw and list-mode data in DICOM cannot be read.")
+    by_uid = defaultdict(list)
+    for frame in frames:
+        by_uid[str(frame.get("SeriesInstanceUID"))].append(frame)
+    numbers = [int(members[0].get("SeriesNumber", default=0)) for members in by_uid.values()]
+    series = dict(zip(numbers if len(set(numbers)) == len(numbers) else by_uid, by_uid.values(), strict=True))
+    for name, members in series.items():
+        title = " ".join(str(members[0].get(key, default="")) for key in ("Modality", "SeriesDescription"))
+        request.notes.append(f"Series {name}: {title.strip()}, {len(members)} images")
+    frames = series[request.pick("series", series)]
+    echoes = [str(frame.get("EchoNumbers", default=1)) for frame in frames]
+    echo = str(request.pick("echo", [int(e) if e.isdigit() else e for e in sorted(set(echoes))]))
+    return [frame for frame, own in zip(frames, echoes, strict=True) if own == echo]
+
+
+def _one_volume(request: Request, frames: list[_Frame]) -> list[_Frame]:
+    """Sort along the normal. Where positions repeat (time frames, gates, phase images), choose a volume."""
+    if len(frames) == 1:
+        request.pick("volume", [1])
+        return frames
+    planes = [_plane(frame) for frame in frames]
+    if planes[0] is None or any(plane is None for plane in planes):
+        raise Unsupported(
+            "its images state no position, orientation or pixel spacing, so they form no volume."
+        )
+    if not np.allclose(np.array(planes), planes[0], atol=1e-3):
+        raise Unsupported("its slices differ in orientation or pixel spacing, so they form no volume.")
+    normal = np.cross(planes[0][1], planes[0][0])
+    heights = np.array([frame.position for frame in frames]) @ (normal / np.linalg.norm(normal))
+    order = np.argsort(heights)
+    levels = np.cumsum(np.diff(heights[order], prepend=heights[order[0]]) > 1e-3)
+    if len(repeats := set(Counter(levels).values())) > 1:
+        raise Refusal(
+            "some of its slice positions have more images than others: files are missing or doubled."
+        )
+    volume = request.pick("volume", range(1, repeats.pop() + 1))
+    stacks = (
+        [frames[i] for _, i in same] for _, same in groupby(zip(levels, order, strict=True), lambda p: p[0])
+    )
+    return [sorted(stack, key=_acquisition_order)[volume - 1] for stack in stacks]
+
+
+def _acquisition_order(frame: _Frame) -> tuple[Any, ...]:
+    keys = ("TemporalPositionIdentifier", "FrameReferenceTime", "InstanceNumber")
+    kind = str(frame.get("ImageType", default=""))
+    return (kind, *(float(frame.get(key, default=0)) for key in keys), frame.index)
+
+
+def _plane(frame: _Frame) -> np.ndarray | None:
+    """The LPS steps to the next row and to the next column, or None if the frame is not placed."""
+    directions = frame.vector("ImageOrientationPatient", "PlaneOrientationSequence")
+    spacing = frame.vector("PixelSpacing", "PixelMeasuresSequence")
+    if (directions.size, spacing.size, frame.position.size) != (6, 2, 3):
+        return None
+    return directions.reshape(2, 3)[::-1] * spacing[:, None]
+
+
+def _affine(frames: list[_Frame]) -> np.ndarray | None:
+    if (plane := _plane(frames[0])) is None:
+        return None
+    positions = np.array([frame.position for frame in frames])
+    if len(frames) == 1:
+        normal = np.cross(plane[1], plane[0])
+        thickness = float(frames[0].get("SliceThickness", "PixelMeasuresSequence", 1)) or 1
+        return affine_from_lps(np.array([*plane, normal / np.linalg.norm(normal) * thickness]), positions[0])
+    steps = np.diff(positions, axis=0)
+    # Positions are often written with two decimals only.
+    if np.abs(steps - steps.mean(axis=0)).max() > 0.015 + 0.01 * np.linalg.norm(steps.mean(axis=0)):
+        gaps = np.linalg.norm(steps, axis=1)
+        raise Refusal(
+            f"its slices are unevenly spaced, {gaps.min():g} to {gaps.max():g} mm. Is a file missing?"
+        )
+    return affine_from_lps(np.array([steps.mean(axis=0), *plane]), positions[0])
+
+
+def _pixels(frame: _Frame) -> np.ndarray:
+    from pydicom.pixels import pixel_array
+
+    try:
+        return pixel_array(frame.path, index=frame.index)
+    except (RuntimeError, NotImplementedError) as error:
+        syntax = frame.dataset.file_meta.TransferSyntaxUID.name
+        raise Refusal(
+            f"{frame.path.name} ({syntax}) is damaged, or needs a decoder: pip install python-gdcm."
+        ) from error
+    except (ValueError, AttributeError, EOFError) as error:
+        raise Refusal(f"the pixels of {frame.path.name} are truncated or damaged ({error}).") from error

@@ -1,0 +1,146 @@
+"""Recognise a file's format, run its reader, and turn whatever goes wrong into one line."""
+
+import os
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+
+from jointrecon_torch.io import cfl, dicom, hdf5, interfile, matlab, minc, nifti, npy
+from jointrecon_torch.io.contents import Image, KSpace, Sinogram
+from jointrecon_torch.io.request import Refusal, Request, Unsupported, companion, find_file
+from jointrecon_torch.io.text import decode
+
+_FORMATS: dict[str, tuple[tuple[str, ...], Callable[[Request], Image | Sinogram | KSpace]]] = {
+    "NIfTI": ((".nii", ".nii.gz"), nifti.read_nifti),
+    "MINC": ((".mnc", ".mnc.gz"), minc.read_minc),
+    "DICOM": (dicom.SUFFIXES, dicom.read_dicom),
+    "Interfile": ((".hv", ".hs", ".h33", ".ahv"), interfile.read_interfile),
+    "ISMRMRD/HDF5": ((".h5", ".hdf5", ".mrd"), hdf5.read_hdf5),
+    "BART cfl": ((".cfl",), cfl.read_cfl),
+    "MATLAB": ((".mat",), matlab.read_matlab),
+    "npy": ((".npy",), npy.read_npy),
+    "npz": ((".npz",), npy.read_npz),
+}
+_SIGNATURES = {b"\x93NUMPY": "npy", b"MATLAB": "MATLAB", b"\x89HDF": "ISMRMRD/HDF5"}
+_HEADER_OF = {".v": ".hv", ".s": ".hs", ".i33": ".h33", ".img": ".hdr"}
+_LIST_MODE = (".l", ".lm", ".blf")
+
+
+def read(
+    path: str | os.PathLike[str],
+    *,
+    variable: str | None = None,
+    select: Mapping[str, int | str] | None = None,
+    max_bytes: float | None = None,
+) -> Image | Sinogram | KSpace:
+    """Read a file, or a folder of DICOM images. The format follows from the name and the content.
+
+    Args:
+        path: For a header with its data file, either of the two.
+        variable: Which array to take from an npz, MATLAB or HDF5 file that holds several.
+        select: Which part to take where there are several, such as `{"slice": 3}`. ISMRMRD has slice,
+            contrast, phase, repetition, set, average and encoding; DICOM has series, echo and volume;
+            Interfile has frame, and `{"segment": 0}` to drop oblique planes.
+        max_bytes: The largest array that a file may announce. By default the environment variable
+            JOINTRECON_MAX_BYTES, or else 8 GiB.
+
+    Raises:
+        FileNotFoundError: The file, or its header or data file, is missing.
+        ValueError: It is damaged, too large or ambiguous, or holds data that cannot be modelled.
+    """
+    request = Request.of(path, variable, select, max_bytes)
+    with _naming(path):
+        contents = _run(request, _recognise(request))
+        if request.choices:
+            raise Refusal(f"it has no {' or '.join(map(repr, request.choices))} to choose. Leave that out.")
+    return contents
+
+
+def describe(
+    path: str | os.PathLike[str],
+    *,
+    variable: str | None = None,
+    select: Mapping[str, int | str] | None = None,
+    max_bytes: float | None = None,
+) -> str:
+    """Say in a few lines what a file holds. The arguments are those of `read`.
+
+    A file that needs a choice, or whose data cannot be modelled, is described together with the reason.
+    One that is missing, damaged or above the size limit raises as in `read`.
+    """
+    request = Request.of(path, variable, select, max_bytes)
+    with _naming(path):
+        try:
+            name = _recognise(request)
+            request.notes.append(f"Format: {name}")
+            summary = str(_run(request, name))
+        except Unsupported as reason:
+            summary = f"Not readable as it is: {reason}"
+    # Names come from the file, and must not steer a terminal.
+    return "\n".join(map(_one_line, [*request.notes, *summary.split("\n")]))
+
+
+def _recognise(request: Request) -> str:
+    """The name of the format. Moves the request from a data file to its header."""
+    path = request.path
+    if path.is_dir():
+        return "DICOM"
+    if not path.exists():
+        if not (pair := find_file(path.with_name(f"{path.name}.cfl"))):  # BART names a pair without a suffix.
+            raise FileNotFoundError("no such file or folder.")
+        path = request.path = pair
+    if not path.is_file() or not path.stat().st_size:
+        raise Refusal("it is empty, or not a regular file.")
+    if (suffix := path.suffix.lower()) in _LIST_MODE:
+        raise Unsupported(interfile.LIST_MODE)
+    if suffix in _HEADER_OF and not _start(path).startswith(b"DICM", 128):
+        siemens_header = find_file(path.with_name(f"{path.name}.hdr"))
+        path = request.path = siemens_header or companion(path.with_suffix(_HEADER_OF[suffix]))
+    for name, (suffixes, _) in _FORMATS.items():
+        if path.name.lower().endswith(suffixes):
+            return name
+    start = _start(path)
+    if start.startswith(b"DICM", 128):
+        return "DICOM"
+    if nifti.header_size(start):
+        return "NIfTI"
+    for signature, name in _SIGNATURES.items():
+        if start.startswith(signature):
+            return name
+    text = decode(start, strict=False).lower()
+    if "interfile" in text and ":=" in text:
+        return "Interfile"
+    if path.suffix.lower() == ".hdr":
+        return "BART cfl"
+    raise Refusal(f"its format is not one of {', '.join(_FORMATS)}.")
+
+
+def _start(path: Path) -> bytes:
+    with path.open("rb") as file:
+        return file.read(4096)
+
+
+def _run(request: Request, name: str) -> Image | Sinogram | KSpace:
+    try:
+        return _FORMATS[name][1](request)
+    except (Refusal, FileNotFoundError, PermissionError, ImportError):
+        raise
+    except MemoryError:
+        raise Refusal("it does not fit in the free memory.") from None
+    except Exception as error:  # Each library has its own many ways to fail on a damaged file.
+        detail = str(error)[:200] or type(error).__name__
+        raise Refusal(f"it is truncated, damaged or not {name} ({detail}).") from error
+
+
+@contextmanager
+def _naming(path: str | os.PathLike[str]) -> Iterator[None]:
+    try:
+        yield
+    except FileNotFoundError as error:
+        raise FileNotFoundError(_one_line(f"{path}: {error}")) from None
+    except (Refusal, OSError) as error:
+        raise ValueError(_one_line(f"{path}: {error}")) from error.__cause__
+
+
+def _one_line(text: str) -> str:
+    return "".join(character if character.isprintable() else " " for character in text)
