@@ -130,7 +130,7 @@ def image(array: np.ndarray, affine: np.ndarray | None = None) -> Image:
 
 def native(array: np.ndarray) -> np.ndarray:
     """The array in the layout that torch takes."""
-    return np.require(array, array.dtype.newbyteorder("="), "CWE")
+    return np.require(array, array.dtype.newbyteorder("="), ["C", "W", "E"])
 
 
 def affine_from_lps(steps: np.ndarray, origin: np.ndarray) -> np.ndarray:

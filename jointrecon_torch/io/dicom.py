@@ -1,5 +1,6 @@
 """DICOM images: a folder with a series, or one file, classic or enhanced multi-frame."""
 
+import re
 import warnings
 from collections import Counter, defaultdict
 from collections.abc import Iterator
@@ -68,17 +69,27 @@ def read_dicom(request: Request) -> Image:
     return Image(array, None, spacing or None) if affine is None else image(array, affine)
 
 
+def _files(root: Path) -> list[Path]:
+    """The DICOM files. Others are passed over, unless their names show them to be slices cut short."""
+    from pydicom.misc import is_dicom
+
+    def unnumbered(path: Path) -> Path:
+        return path.with_name(re.sub(r"\d+", "0", path.name))
+
+    paths = sorted(path for path in root.rglob("[!.]*") if path.is_file()) if root.is_dir() else [root]
+    files = [path for path in paths if is_dicom(path)]
+    patterns = set(map(unnumbered, files))
+    for path in sorted(set(paths) - set(files)):
+        if path.suffix.lower() in SUFFIXES or unnumbered(path) in patterns:
+            raise Refusal(f"{path.name} is truncated or not DICOM: it lacks the DICM mark.")
+    return files
+
+
 def _frames(request: Request) -> Iterator[_Frame]:
     from pydicom import dcmread
     from pydicom.filereader import read_file_meta_info
-    from pydicom.misc import is_dicom
 
-    root = request.path
-    for path in sorted(root.rglob("[!.]*")) if root.is_dir() else [root]:
-        if not path.is_file() or not is_dicom(path):
-            if path.is_file() and path.suffix.lower() in SUFFIXES:
-                raise Refusal(f"{path.name} is truncated or not DICOM: it lacks the DICM mark.")
-            continue
+    for path in _files(request.path):
         meta = read_file_meta_info(path)
         syntax = meta.get("TransferSyntaxUID")
         if not syntax:
@@ -91,7 +102,7 @@ def _frames(request: Request) -> Iterator[_Frame]:
                 raise Refusal(f"{path.name} is truncated: it ends before its image.")
             continue
         count = int(dataset.get("NumberOfFrames") or 1)
-        size = request.check_size([count, dataset.Rows, dataset.Columns], -(-dataset.BitsAllocated // 8))
+        size = request.check_size([count, dataset.Rows, dataset.Columns], dataset.BitsAllocated // 8)
         plain = syntax.is_transfer_syntax and not syntax.is_compressed
         check_complete(path.stat().st_size, max(count, size if plain else 0), path.name)
         yield from (_Frame(path, dataset, index) for index in range(count))

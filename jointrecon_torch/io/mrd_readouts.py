@@ -82,8 +82,8 @@ def _samples(row: Any) -> np.ndarray:
 
 
 def _wrapped(frequencies: np.ndarray, n: int, matrix: Sequence[int]) -> np.ndarray:
-    """Indices on a centred axis. The DFT is periodic, so a range that sticks out at one end may wrap."""
-    if np.ptp(frequencies) >= n or np.abs(frequencies).max() > n:
+    """Indices on a centred axis. The DFT is periodic, so a range that is off by one may wrap."""
+    if np.ptp(frequencies) >= n or np.abs(frequencies).max() > n // 2 + 1:
         raise Refusal(f"its samples do not fit the encoded matrix of {dimensions(matrix)} in its XML header.")
     return (frequencies + n // 2) % n
 

@@ -22,7 +22,7 @@ from jointrecon_torch.io.request import (
 )
 
 _DESCRIPTION = "jointrecon-torch image, format 1"
-_MILLIMETRES = {"meter": 1e3, "micron": 1e-3}
+_MILLIMETRES = {1: 1e3, 3: 1e-3}  # The codes for metres and microns.
 
 
 def header_size(start: bytes) -> int | None:
@@ -63,11 +63,7 @@ def read_nifti(request: Request) -> Image:
         array = array[..., 0]
     # Analyze, NIfTI's ancestor, has no magic and keeps other things where units and orientation now lie.
     analyze = magic[:2] not in (b"n+", b"ni")
-    unit = (
-        1.0
-        if analyze
-        else _MILLIMETRES.get(nibabel.nifti1.unit_codes.label.get(header["xyzt_units"] % 8), 1.0)
-    )
+    unit = 1.0 if analyze else _MILLIMETRES.get(int(header["xyzt_units"]) % 8, 1.0)
     if analyze or not (header["sform_code"] or header["qform_code"]):
         sizes = tuple(abs(float(size)) * unit for size in header.get_zooms()[: min(array.ndim, 3)])
         return Image(native(array), None, sizes if all(size > 0 for size in sizes) else None)
