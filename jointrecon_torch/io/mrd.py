@@ -22,7 +22,10 @@ def read_raw(request: Request, group: Any) -> KSpace:
     """The k-space of one image, from an HDF5 group with `xml` and `data`."""
     table = group["data"]
     request.check_size(table.shape, table.dtype.itemsize)
-    heads = table.fields("head")[:]
+    # Asked for the heads alone, h5py still loads every sample and never frees them. Whole rows are freed.
+    heads = np.empty(len(table), table.dtype["head"])
+    for start in range(0, len(table), 128):
+        heads[start : start + 128] = table[start : start + 128]["head"]
     noise = flagged(heads, _NOISE)
     usable = ~noise & ~flagged(heads, *_AUXILIARY)
     imaging = usable & (~flagged(heads, _CALIBRATION_ONLY) | flagged(heads, _CALIBRATION_AND_IMAGE))
