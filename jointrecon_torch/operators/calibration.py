@@ -16,7 +16,7 @@ _GRIDDING_ITERATIONS = 20
 
 
 def cartesian_centre(kspace: Tensor, mask: Tensor | None, limit: int) -> Tensor:
-    """The largest fully sampled box of `kspace`, `(coils, *shape)`, that grows from its centre up to `limit`."""
+    """The fully sampled box around the centre of `kspace`, `(coils, *shape)`, up to `limit` samples wide."""
     shape = image_shape(kspace.shape[1:])
     _check_limit(limit)
     sampled = (kspace != 0).any(0) if mask is None else to_tensor(mask, "mask") != 0
@@ -52,7 +52,8 @@ def gridded_centre(data: Tensor, trajectory: Tensor, shape: Shape, units: str, l
     radians = to_radians(trajectory, shape, units).to(data.device, data.real.dtype)
     if data.shape[1:] != radians.shape[:-1]:
         raise ValueError(
-            f"The trajectory needs data of the shape (coils, *{tuple(radians.shape[:-1])}), not {tuple(data.shape)}."
+            f"The trajectory needs data of the shape (coils, *{tuple(radians.shape[:-1])}), "
+            f"not {tuple(data.shape)}."
         )
     # The fit is poor at the edge of its grid, so the grid is wider than what is kept.
     coarse = [min(n, limit + 2 * _MARGIN) for n in shape]

@@ -62,7 +62,7 @@ def espirit_noncartesian(
 
 
 def whitening_matrix(noise: Tensor) -> Tensor:
-    """The matrix `(coils, coils)` that gives the samples `noise`, `(coils, ...)`, the identity as covariance."""
+    """The matrix `(coils, coils)` that makes the samples `noise`, `(coils, ...)`, white, of variance 1."""
     noise = _coil_data(noise, "noise")
     samples = noise.flatten(1).to(torch.complex128)
     variances, modes = torch.linalg.eigh(samples @ samples.mH / samples.shape[1])
@@ -75,7 +75,7 @@ def whitening_matrix(noise: Tensor) -> Tensor:
 
 
 def whiten(data: Tensor, matrix: Tensor) -> Tensor:
-    """Mix the coils of `data`, `(coils, ...)`, by `matrix`. Sensitivities of the unmixed data need the same."""
+    """Mix the coils of `data`, `(coils, ...)`, by `matrix`. Given sensitivities need the same mixing."""
     data, matrix = _coil_data(data, "data"), to_tensor(matrix, "matrix")
     if matrix.ndim != 2 or matrix.shape[1] != len(data):
         raise ValueError(
@@ -121,7 +121,7 @@ def _sensitivities(centre: Tensor, shape: Shape, threshold: float, crop: float) 
 
 
 def _projection_kernel(centre: Tensor, threshold: float) -> Tensor:
-    """Projecting every patch and averaging the overlaps, as a convolution kernel `(*offsets, coils, coils)`."""
+    """Projecting every patch and averaging the overlaps, as a convolution `(*offsets, coils, coils)`."""
     coils, *sizes = centre.shape
     # A narrow region must still hold more patches than a patch has samples. A short axis gets no kernel.
     widths = [max(1, min(_KERNEL_WIDTH, size // 3 + 1)) for size in sizes]

@@ -20,8 +20,8 @@ class Resample(LinearOperator):
     """Maps an image of `shape` to the grid `target_shape`, by linear interpolation.
 
     Each affine is 4 × 4 and maps a voxel's index (i, j, k, 1) to its centre in mm, as NIfTI's does; a 2D grid
-    is the slice k = 0. A target voxel that is larger than the image's gets the mean over its volume. Flips and
-    permutations of the axes are exact. Outside its voxels the image is 0.
+    is the slice k = 0. A target voxel that is larger than the image's gets the mean over its volume. Flips
+    and permutations of the axes are exact. Outside its voxels the image is 0.
     """
 
     nonnegative_entries = True
@@ -99,7 +99,7 @@ def _affine(value: Any, name: str) -> np.ndarray:
 
 
 def _independent_axes(coupled: np.ndarray) -> list[tuple[list[int], list[int]]]:
-    """Split the axes into groups (source, target) such that `coupled[source, target]` never joins two groups."""
+    """Split the axes into groups (source, target) that `coupled[source, target]` does not join."""
     groups = [
         ([source], [target])
         for source, target in np.argwhere(coupled).tolist()

@@ -1,0 +1,125 @@
+import math
+import subprocess
+import sys
+
+import pytest
+import torch
+
+from jointrecon_torch.operators.cartesian import CartesianMRI
+from jointrecon_torch.operators.noncartesian import NonCartesianMRI
+from jointrecon_torch.simulation import radial_trajectory, spiral_trajectory
+from tests.operators.checks import check_operator
+
+
+def scattered(*shape):
+    return math.pi * (2 * torch.rand(shape, dtype=torch.float64) - 1)
+
+
+def indices(shape):
+    return torch.cartesian_prod(*(torch.arange(n) - n // 2 for n in shape)).reshape(-1, len(shape)).double()
+
+
+def dft(radians, shape):
+    phases = radians.double().reshape(-1, len(shape)) @ indices(shape).T
+    return torch.exp(-1j * phases) / math.prod(shape) ** 0.5
+
+
+@pytest.mark.parametrize("dtype", [torch.complex64, torch.complex128])
+@pytest.mark.parametrize("shape", [(31,), (32, 32), (33, 20), (2, 3), (1, 9), (20, 21, 20)])
+def test_equals_a_plain_dft_even_in_a_corner(shape, dtype, device):
+    radians = scattered(10, 20, len(shape)).to(dtype.to_real())
+    images = torch.randn(2, *shape, dtype=dtype)
+    images[1].view(-1)[1:] = 0
+    data = NonCartesianMRI(radians.to(device), shape, "radians")(images.to(device)).cpu()
+    assert (data.shape, data.dtype) == ((2, 10, 20), dtype)
+    expected = images.flatten(1).cdouble() @ dft(radians, shape).T
+    assert ((data.flatten(1) - expected).norm(dim=1) < 1e-3 * expected.norm(dim=1)).all()
+
+
+def test_a_stack_of_spirals_equals_a_plain_dft():
+    radians, image = spiral_trajectory((5, 12, 12), 2), torch.randn(5, 12, 12)
+    expected = dft(radians, image.shape) @ image.flatten().cdouble()
+    assert (
+        NonCartesianMRI(radians, image.shape, "radians")(image).flatten() - expected
+    ).norm() < 1e-3 * expected.norm()
+
+
+@pytest.mark.parametrize(
+    ("units", "scale"),
+    [
+        ("radians", (2 * math.pi / 7, 2 * math.pi / 10)),
+        ("cycles_per_voxel", (1 / 7, 1 / 10)),
+        ("cycles_per_fov", (1, 1)),
+    ],
+)
+def test_equals_cartesian_mri_on_the_grid(units, scale):
+    coils, image = torch.randn(3, 7, 10, dtype=torch.complex64), torch.randn(7, 10)
+    operator = NonCartesianMRI(
+        indices((7, 10)).float().view(7, 10, 2) * torch.tensor(scale), (7, 10), units, coils
+    )
+    torch.testing.assert_close(operator(image), CartesianMRI(torch.ones(7, 10), coils)(image))
+    torch.testing.assert_close(operator.sample_weights(), torch.ones(7, 10))
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
+@pytest.mark.parametrize(("shape", "coils"), [((7, 10), 0), ((8, 5), 3), ((4, 5, 3), 2)])
+def test_adjoint_derivatives_and_batches(shape, coils, dtype):
+    maps = torch.randn(coils, *shape, dtype=torch.complex128) if coils else None
+    check_operator(NonCartesianMRI(scattered(4, 9, len(shape)), shape, "radians", maps), dtype)
+
+
+def test_a_parent_module_changes_its_precision():
+    operator = NonCartesianMRI(
+        scattered(30, 2), (6, 7), "radians", torch.randn(2, 6, 7, dtype=torch.complex128)
+    )
+    image = torch.randn(6, 7)
+    expected, weights = operator(image.double()), operator.sample_weights()
+    torch.nn.Sequential(operator).to(torch.float32)
+    torch.testing.assert_close(operator(image), expected.cfloat())
+    torch.testing.assert_close(operator.sample_weights(), weights.float())
+
+
+@pytest.mark.parametrize(
+    ("shape", "trajectory"),
+    [
+        ((40, 40), radial_trajectory((40, 40), 80)),
+        ((40, 40), spiral_trajectory((40, 40), 4, undersampling=0.7)),
+        ((16, 16, 16), radial_trajectory((16, 16, 16), 500)),
+    ],
+)
+def test_density_compensation_nearly_inverts(shape, trajectory):
+    operator = NonCartesianMRI(trajectory, shape, "radians")
+    image = torch.exp(-(indices(shape) * 6 / shape[0]).square().sum(1)).view(shape).float()
+    weights = operator.sample_weights()
+    assert weights.shape == operator.data_shape and (weights > 0).all()
+    assert (operator.H(weights * operator(image)) - image).norm() < 0.1 * image.norm()
+
+
+@pytest.mark.parametrize(
+    ("change", "units", "message"),
+    [
+        (lambda k: k / (2 * math.pi), "radians", "fit units='cycles_per_voxel'"),
+        (lambda k: k * 32 / math.pi, "radians", "fit units='cycles_per_fov'"),
+        (lambda k: k, "cycles_per_voxel", "fit units='radians'"),
+        (lambda k: k, "cycles_per_fov", "fit units='radians'"),
+        (lambda k: k, "1/m", "units must be one of"),
+        (lambda k: k.T, "radians", "transposed"),
+        (lambda k: k.requires_grad_(), "radians", "detach"),
+        (lambda k: k / 0, "radians", "infinite"),
+    ],
+)
+def test_refuses_a_wrong_trajectory(change, units, message):
+    with pytest.raises(ValueError, match=message):
+        NonCartesianMRI(change(scattered(50, 2)), (64, 64), units)
+
+
+def test_leaves_threads_and_warnings_alone():
+    script = """
+import torch
+from jointrecon_torch.operators.noncartesian import NonCartesianMRI
+torch.set_num_threads(3)
+NonCartesianMRI(torch.tensor([[0.3, 3.0]]), (8, 8), "radians").gram(torch.ones(2, 8, 8))
+assert torch.get_num_threads() == 3
+"""
+    result = subprocess.run([sys.executable, "-W", "error", "-c", script], capture_output=True, text=True)
+    assert (result.returncode, result.stderr) == (0, "")
