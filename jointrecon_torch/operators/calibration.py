@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from jointrecon_torch.operators.fourier import centred_fft
-from jointrecon_torch.operators.noncartesian import NonCartesianMRI, to_radians
+from jointrecon_torch.operators.noncartesian import NonCartesianMRI
+from jointrecon_torch.operators.trajectory import to_radians
 from jointrecon_torch.tensors import Shape, image_shape, last_axes, safe_divide, squared_magnitude, to_tensor
 
 _SMALLEST = 6

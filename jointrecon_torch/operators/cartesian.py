@@ -55,8 +55,8 @@ class CartesianMRI(CoilEncoding):
         if self.coils is None and not x.is_complex():
             spectrum = torch.fft.rfftn(x, dim=axes).mul_(self._passes.to(x.dtype) / 2)
             return torch.fft.irfftn(spectrum, [self.shape[axis] for axis in axes], dim=axes)
-        spectrum = torch.fft.fftn(self._spread(x), dim=axes).mul_(self._passband)
-        image = self._combine(torch.fft.ifftn(spectrum, dim=axes))
+        spectrum = torch.fft.fftn(self._spread(x), dim=axes)
+        image = self._combine(torch.fft.ifftn(spectrum.mul_(self._passband.to(spectrum.dtype)), dim=axes))
         return image if x.is_complex() else image.real
 
     def sampled(self) -> Tensor:

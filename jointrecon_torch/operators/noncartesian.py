@@ -4,16 +4,18 @@ import itertools
 import math
 from collections.abc import Sequence
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from jointrecon_torch.operators.encoding import CoilEncoding
 from jointrecon_torch.operators.gridding import plan_gridding
 from jointrecon_torch.operators.sparse import SparseMatrix
-from jointrecon_torch.tensors import Shape, check_finite, image_shape, last_axes, precision_of, to_tensor
+from jointrecon_torch.operators.trajectory import to_radians
+from jointrecon_torch.tensors import image_shape, last_axes
 
 _DENSITY_ITERATIONS = 20
+# Measured: the matrix entries for each voxel of the doubled grid above which the Toeplitz form is quicker.
+_TOEPLITZ_BREAK_EVEN = 8
 
 
 class NonCartesianMRI(CoilEncoding):
@@ -26,7 +28,9 @@ class NonCartesianMRI(CoilEncoding):
     """
 
     _apodisation: Tensor
+    _radians: Tensor
     _density: Tensor | None
+    _transfer: Tensor | None
 
     def __init__(
         self, trajectory: Tensor, shape: Sequence[int], units: str, coils: Tensor | None = None
@@ -45,7 +49,10 @@ class NonCartesianMRI(CoilEncoding):
         ]
         self._corners = [tuple(zip(*corner, strict=True)) for corner in itertools.product(*halves)]
         self.register_buffer("_apodisation", torch.from_numpy(plan.apodisation), persistent=False)
+        self.register_buffer("_radians", radians, persistent=False)
         self.register_buffer("_density", None, persistent=False)
+        self.register_buffer("_transfer", None, persistent=False)
+        self._toeplitz = plan.matrix.nnz > _TOEPLITZ_BREAK_EVEN * 2 ** len(shape) * math.prod(shape)
         self.to(radians.device if self.coils is None else self.coils.device)
 
     def _forward(self, x: Tensor) -> Tensor:
@@ -68,6 +75,21 @@ class NonCartesianMRI(CoilEncoding):
             images[:, *part] = grid[:, *corner]
         return self._combine(images.view(*y.shape[: -len(self._samples)], *self.shape)) * self._apodisation
 
+    def _gram(self, x: Tensor) -> Tensor:
+        if not self._toeplitz:
+            return super()._gram(x)
+        # KᴴK convolves with the point spread function, which is exact on a grid of twice the size.
+        axes, doubled = last_axes(len(self.shape)), [2 * n for n in self.shape]
+        if self._transfer is None:
+            wide = NonCartesianMRI(self._radians, doubled, "radians")
+            spread = wide._adjoint(self._radians.new_ones(self._samples))
+            scale = math.sqrt(math.prod(doubled)) / math.prod(self.shape)
+            self._transfer = scale * torch.fft.fftn(torch.fft.ifftshift(spread)).real
+        spectra = torch.fft.fftn(self._spread(x), doubled, axes)
+        images = torch.fft.ifftn(spectra.mul_(self._transfer.to(spectra.dtype)), dim=axes)
+        image = self._combine(images[..., *map(slice, self.shape)])
+        return (image if x.is_complex() else image.real).contiguous()
+
     def sample_weights(self) -> Tensor:
         """The density compensation w of Pipe and Menon (1999), shaped as one coil's data.
 
@@ -81,38 +103,3 @@ class NonCartesianMRI(CoilEncoding):
             scale = kernel_sum**2 * math.prod(self.shape) / math.prod(self._grid)
             self._density = (scale * weights).reshape(self._samples)
         return self._density
-
-
-def to_radians(trajectory: Tensor, shape: Shape, units: str) -> Tensor:
-    """Check a trajectory's layout and units, and convert it to radians per voxel."""
-    edges = {"radians": math.pi, "cycles_per_voxel": 0.5, "cycles_per_fov": np.array(shape) / 2}
-    if units not in edges:
-        raise ValueError(f"units must be one of {', '.join(map(repr, edges))}, not {units!r}.")
-    points = to_tensor(trajectory, "trajectory")
-    if points.requires_grad:
-        raise ValueError("There is no gradient with respect to the trajectory. Pass trajectory.detach().")
-    if points.is_complex():
-        raise TypeError(
-            "The trajectory is complex. Stack its two parts on a last axis, in the image's order."
-        )
-    if points.ndim < 2 or points.shape[-1] != len(shape) or not points.numel():
-        raise ValueError(
-            f"The trajectory must have the shape (..., {len(shape)}), not {tuple(points.shape)}: one column "
-            "for each axis of the image. If it is transposed, move the coordinates to the last axis."
-        )
-    check_finite(points, "trajectory")
-    points = points.to(torch.promote_types(precision_of(points) or torch.get_default_dtype(), torch.float32))
-
-    extent = points.abs().reshape(-1, len(shape)).amax(0).cpu().numpy()
-    reach = {name: float((extent / edge).max()) for name, edge in edges.items()}
-    # Measured trajectories overshoot a little. Cycles taken for radians reach only 1/2π of the way.
-    plausible = [name for name in edges if 0.2 <= reach[name] <= 1.1]
-    if units not in plausible:
-        cure = (
-            f"It would fit units={plausible[0]!r}." if plausible else "Check its scale, axis order and shape."
-        )
-        raise ValueError(
-            f"With units={units!r} the trajectory reaches {reach[units]:.3g} times the edge of k-space "
-            f"for the shape {shape}. {cure}"
-        )
-    return points * points.new_tensor(math.pi / np.asarray(edges[units]))

@@ -55,9 +55,8 @@ def phantom_from_labels(
     overlaps = [_overlap(*axis) for axis in zip(array.shape, given, grid, spacing, strict=True)]
 
     known = np.array(sorted(table))
-    properties = np.float32(
-        [[*table[label], label != BACKGROUND, label == lesion_tissue] for label in known]
-    ).T
+    rows = [(*table[label], label != BACKGROUND, label == lesion_tissue) for label in known]
+    properties = np.array(rows, dtype=np.float32).T
     # Plane by plane, since a label volume can be far larger than the phantom.
     planes = np.stack(
         [
@@ -100,7 +99,9 @@ def _target_grid(
     if target_voxel_size is None:
         target_voxel_size = voxel_size if shape is None else max(extent / shape)
     spacing = per_axis(target_voxel_size, len(labels), "target_voxel_size")
-    return image_shape(np.ceil(extent / spacing - 1e-6).astype(int) if shape is None else shape), spacing
+    return image_shape(
+        np.ceil(extent / spacing - 1e-6).astype(int).tolist() if shape is None else shape
+    ), spacing
 
 
 def _overlap(count: int, size: float, target_count: int, target_size: float) -> np.ndarray:
@@ -120,7 +121,8 @@ def _with_lesions(
     if not tissue.any():
         raise ValueError("The grid has no tissue for the lesions. Set lesion_tissue, or lesion_radius=0.")
     room = ndimage.gaussian_filter(tissue, 0.7 * radius / np.array(phantom.voxel_size), mode="constant")
-    index, centre = np.indices(tissue.shape, sparse=True), ndimage.center_of_mass(phantom.roi.numpy())
+    index = np.ix_(*map(np.arange, tissue.shape))
+    centre = ndimage.center_of_mass(phantom.roi.numpy())
     if tissue.ndim == 3:
         room *= np.where(index[0] == len(tissue) // 2, 1, 0.5)
     upper, across = index[-2] < centre[-2], (index[-1] - centre[-1]) * phantom.voxel_size[-1]

@@ -68,6 +68,20 @@ def test_adjoint_derivatives_and_batches(shape, coils, dtype):
     check_operator(NonCartesianMRI(scattered(4, 9, len(shape)), shape, "radians", maps), dtype)
 
 
+@pytest.mark.parametrize("samples", [20, 1000])
+@pytest.mark.parametrize("shape", [(9, 12), (5, 6, 7)])
+def test_gram_equals_the_dfts_for_sparse_and_dense_sampling(shape, samples):
+    radians, coils = scattered(samples, len(shape)), torch.randn(2, *shape, dtype=torch.complex128)
+    operator, image = (
+        NonCartesianMRI(radians, shape, "radians", coils),
+        torch.randn(shape, dtype=torch.complex128),
+    )
+    matrix = torch.cat([dft(radians, shape) * coil.flatten() for coil in coils])
+    expected = matrix.mH @ (matrix @ image.flatten())
+    assert (operator.gram(image).flatten() - expected).norm() < 1e-3 * expected.norm()
+    check_operator(operator)
+
+
 def test_a_parent_module_changes_its_precision():
     operator = NonCartesianMRI(
         scattered(30, 2), (6, 7), "radians", torch.randn(2, 6, 7, dtype=torch.complex128)
