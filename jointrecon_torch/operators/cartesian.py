@@ -18,6 +18,7 @@ class CartesianMRI(CoilEncoding):
     mask: Tensor
     _passband: Tensor
     _passes: Tensor
+    _turned_coils: Tensor | None
 
     def __init__(self, mask: Tensor, coils: Tensor | None = None) -> None:
         mask = to_tensor(mask, "mask")
@@ -35,7 +36,9 @@ class CartesianMRI(CoilEncoding):
         axes = last_axes(len(shape))
         self._axes = tuple(axis for axis in axes if (mask != mask.narrow(axis, 0, 1)).any())
         passband = torch.fft.ifftshift(mask)[tuple(slice(None if a in self._axes else 1) for a in axes)]
-        self.register_buffer("_passband", passband.contiguous(), persistent=False)
+        self.register_buffer("_passband", self._turn(passband), persistent=False)
+        turned_coils = None if self.coils is None else self._turn(self.coils)
+        self.register_buffer("_turned_coils", turned_coils, persistent=False)
         # For a real image, k and −k measure the same number: count how many of the two are sampled.
         passes = passband.to(torch.uint8) + passband.flip(axes).roll((1,) * len(axes), axes)
         if self._axes:
@@ -55,9 +58,17 @@ class CartesianMRI(CoilEncoding):
         if self.coils is None and not x.is_complex():
             spectrum = torch.fft.rfftn(x, dim=axes).mul_(self._passes.to(x.dtype) / 2)
             return torch.fft.irfftn(spectrum, [self.shape[axis] for axis in axes], dim=axes)
-        spectrum = torch.fft.fftn(self._spread(x), dim=axes)
-        image = self._combine(torch.fft.ifftn(spectrum.mul_(self._passband.to(spectrum.dtype)), dim=axes))
-        return image if x.is_complex() else image.real
+        coils, coil_axis, last = self._turned_coils, -len(self.shape) - 1, last_axes(len(axes))
+        image = self._turn(x)
+        spectrum = torch.fft.fftn(image if coils is None else image.unsqueeze(coil_axis) * coils, dim=last)
+        image = torch.fft.ifftn(spectrum.mul_(self._passband.to(spectrum.dtype)), dim=last)
+        if coils is not None:
+            image = image.mul_(coils.conj()).sum(coil_axis)
+        return (image if x.is_complex() else image.real).movedim(last, axes).contiguous()
+
+    def _turn(self, tensor: Tensor) -> Tensor:
+        """Put the axes along which the mask varies last, where the FFT is several times quicker."""
+        return tensor.movedim(self._axes, last_axes(len(self._axes))).contiguous()
 
     def sampled(self) -> Tensor:
         return self.mask
