@@ -1,0 +1,30 @@
+"""Joint image reconstruction by coupled Bregman iterations, in PyTorch.
+
+Names are imported at first use, so the command line can answer without loading torch.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+if TYPE_CHECKING:
+    from jointrecon_torch import io as io
+    from jointrecon_torch import simulation as simulation
+    from jointrecon_torch.api import *  # noqa: F403
+
+_SUBPACKAGES = ("baselines", "io", "simulation")
+
+
+def __getattr__(name: str) -> Any:
+    if name in _SUBPACKAGES:
+        return importlib.import_module(f"{__name__}.{name}")
+    if name == "__all__" or not name.startswith("_"):
+        api = importlib.import_module(f"{__name__}.api")
+        if name == "__all__" or name in api.__all__:
+            return getattr(api, name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted([*__getattr__("__all__"), *_SUBPACKAGES])

@@ -79,3 +79,40 @@ def per_axis(
     if not (np.isfinite(values) & ((values >= 0) if zero else (values > 0))).all():
         raise ValueError(f"{name} must be finite and {'at least' if zero else 'above'} 0, not {value}.")
     return tuple(np.broadcast_to(values, ndim).tolist())
+
+
+def check_constant(tensor: Tensor, name: str) -> None:
+    """Check a tensor that defines an operator: it is finite, and expects no gradient, since it would get none."""
+    if tensor.requires_grad:
+        raise ValueError(
+            f"{name} requires a gradient, but operators give one only to their input. Detach it."
+        )
+    check_finite(tensor, name)
+
+
+def check_nonnegative(tensor: Tensor, name: str) -> None:
+    """Refuse anything but finite real values ≥ 0."""
+    check_finite(tensor, name)
+    if tensor.is_complex() or (tensor < 0).any():
+        raise ValueError(f"{name} must be real and not negative. Check the file, or clip it at 0.")
+
+
+def check_broadcasts(tensor: Tensor, shape: Sequence[int], name: str) -> None:
+    """Refuse a tensor that does not broadcast to `shape`."""
+    pairs = zip(reversed(tensor.shape), reversed(shape), strict=False)
+    if tensor.ndim > len(shape) or any(size not in (1, wanted) for size, wanted in pairs):
+        raise ValueError(
+            f"{name} has the shape {tuple(tensor.shape)}, but must be one number or broadcast to {tuple(shape)}."
+        )
+
+
+def check_count(count: Any, name: str) -> None:
+    """Refuse anything but a whole number from 1 up."""
+    if not isinstance(count, Integral) or isinstance(count, bool) or int(count) < 1:
+        raise ValueError(f"{name} must be a whole number from 1 up, not {count!r}.")
+
+
+def check_choice(value: Any, choices: Sequence[str], name: str) -> None:
+    """Refuse anything but one of `choices`."""
+    if value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")

@@ -20,10 +20,10 @@ class SparseMatrix(nn.Module):
     values: Tensor
 
     def __init__(self, matrix: Any) -> None:
-        """Copy a SciPy CSR matrix."""
+        """Copy a SciPy CSR matrix, or anything with its `data`, `indices`, `indptr` and `shape`."""
         super().__init__()
         self.size = (int(matrix.shape[0]), int(matrix.shape[1]))
-        index = np.int32 if max(matrix.nnz, *self.size) < 2**31 else np.int64
+        index = np.int32 if max(len(matrix.data), *self.size) < 2**31 else np.int64
         arrays = {
             "offsets": matrix.indptr.astype(index),
             "columns": matrix.indices.astype(index),

@@ -1,0 +1,53 @@
+"""The public names, which `jointrecon_torch` itself hands out."""
+
+from jointrecon_torch.learning.ssim import ssim
+from jointrecon_torch.model.channel import Channel
+from jointrecon_torch.model.distances import bregman_distance, infimal_convolution_integrand
+from jointrecon_torch.model.fidelities import Gaussian, Poisson
+from jointrecon_torch.operators.base import Identity, LinearOperator
+from jointrecon_torch.operators.blur import GaussianBlur
+from jointrecon_torch.operators.cartesian import CartesianMRI
+from jointrecon_torch.operators.coils import espirit, espirit_noncartesian, whiten, whitening_matrix
+from jointrecon_torch.operators.gradient import Gradient
+from jointrecon_torch.operators.matrix import MatrixOperator
+from jointrecon_torch.operators.noncartesian import NonCartesianMRI
+from jointrecon_torch.operators.projector import PETProjector
+from jointrecon_torch.operators.resample import Resample
+from jointrecon_torch.operators.scanners import ParallelScanner, RingScanner
+from jointrecon_torch.solvers.bregman import coupled_bregman
+from jointrecon_torch.solvers.guard import Guard
+from jointrecon_torch.solvers.parameters import Schedule
+from jointrecon_torch.solvers.pdhg import PDHG
+from jointrecon_torch.solvers.plain import plain_reconstruction
+from jointrecon_torch.solvers.result import Result, Status
+
+__all__ = [
+    "PDHG",
+    "CartesianMRI",
+    "Channel",
+    "Gaussian",
+    "GaussianBlur",
+    "Gradient",
+    "Guard",
+    "Identity",
+    "LinearOperator",
+    "MatrixOperator",
+    "NonCartesianMRI",
+    "PETProjector",
+    "ParallelScanner",
+    "Poisson",
+    "Resample",
+    "Result",
+    "RingScanner",
+    "Schedule",
+    "Status",
+    "bregman_distance",
+    "coupled_bregman",
+    "espirit",
+    "espirit_noncartesian",
+    "infimal_convolution_integrand",
+    "plain_reconstruction",
+    "ssim",
+    "whiten",
+    "whitening_matrix",
+]

@@ -1,0 +1,90 @@
+"""One scan: its operator, its data and the constraint on its image."""
+
+import copy
+import functools
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from jointrecon_torch.model.fidelities import Fidelity, Gaussian, Poisson
+from jointrecon_torch.operators.base import LinearOperator
+from jointrecon_torch.tensors import Shape, precision_of, with_precision
+from jointrecon_torch.trees import map_tensors
+
+
+@dataclass(eq=False)
+class Channel:
+    """One scan of the object.
+
+    With `nonnegative=True` the image is real and ≥ 0. Otherwise it is complex if the operator's adjoint makes
+    it so. Dimensions of the data in front of the operator's `data_shape` are batch dimensions.
+
+    The channel works in its operator's precision, or in its data's if the operator has none. `name` labels it
+    in messages and pictures.
+    """
+
+    operator: LinearOperator
+    fidelity: Fidelity
+    nonnegative: bool = False
+    name: str | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.operator, LinearOperator) or not isinstance(self.fidelity, Poisson | Gaussian):
+            raise TypeError(
+                "A channel takes an operator and a fidelity, as in Channel(A, Poisson(counts)), "
+                f"not {type(self.operator).__name__} and {type(self.fidelity).__name__}."
+            )
+        precision = self.operator.precision or precision_of(self.data) or torch.get_default_dtype()
+        if precision not in (torch.float32, torch.float64):
+            raise TypeError(f"The solver needs float32 or float64, not {precision}. Convert the data.")
+        self.fidelity = map_tensors(functools.partial(with_precision, precision=precision), self.fidelity)
+        buffer = next(self.operator.buffers(), None)
+        if buffer is not None and buffer.device != self.data.device:
+            raise ValueError(
+                f"The operator is on {buffer.device} and the data on {self.data.device}. Move one with .to(...)."
+            )
+        blank = self.data.new_zeros(self.shape)
+        expected = self.operator.data_shape_for(blank.real if self.nonnegative else blank)
+        if tuple(self.data.shape[-len(expected) :]) != expected or not self.data.numel():
+            raise ValueError(
+                f"{type(self.operator).__name__} gives data of shape {expected}, but the data have the shape "
+                f"{tuple(self.data.shape)}. Check the geometry and the order of the axes."
+            )
+
+    @property
+    def data(self) -> Tensor:
+        """The measurement, `(*batch, *data_shape)`."""
+        return self.fidelity.data
+
+    @property
+    def shape(self) -> Shape:
+        """The shape of one image."""
+        return self.operator.shape
+
+    @property
+    def batch(self) -> Shape:
+        """The batch dimensions; empty for a single case."""
+        return tuple(self.data.shape[: -len(self.operator.data_shape)])
+
+    def back_project(self, data: Tensor) -> Tensor:
+        """Kᴴ y, or its real part if the image has to be real."""
+        image = self.operator.adjoint(data)
+        return image.real if self.nonnegative else image
+
+    def to(self, *args: Any, **kwargs: Any) -> "Channel":
+        """A copy on another device or in another precision. Takes the arguments of `Tensor.to`."""
+        probe = self.data.real.new_empty(0).to(*args, **kwargs)
+        precision = probe.dtype.to_real()
+        if (probe.device, precision) == (self.data.device, precision_of(self.data)):
+            return self
+        fidelity = map_tensors(
+            lambda tensor: with_precision(tensor, precision).to(probe.device), self.fidelity
+        )
+        operator = copy.deepcopy(self.operator).to(probe.device, precision)
+        return Channel(operator, fidelity, self.nonnegative, self.name)
+
+    def __repr__(self) -> str:
+        parts = (type(self.operator).__name__, type(self.fidelity).__name__, f"shape={self.shape}")
+        return f"Channel({', '.join(parts)}, nonnegative={self.nonnegative}, name={self.name!r})"

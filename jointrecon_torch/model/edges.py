@@ -1,0 +1,61 @@
+"""Edge fields q that come from outside a channel: from a known image, or from a channel of another kind."""
+
+import torch
+from torch import Tensor
+
+from jointrecon_torch.operators.blur import gaussian_blur
+from jointrecon_torch.operators.gradient import Gradient
+from jointrecon_torch.tensors import last_axes, safe_divide, safe_sqrt, squared_magnitude
+
+_EDGE_FRACTION = 0.02
+"""Differences from this fraction of a known image's largest one count as edges."""
+
+_IN_PHASE = 0.9
+"""A complex subgradient whose real part has this share of its length counts in full."""
+
+
+def _length(field: Tensor, ndim: int) -> Tensor:
+    return safe_sqrt(squared_magnitude(field).sum(-ndim - 1, keepdim=True))
+
+
+def edges_of(image: Tensor, gradient: Gradient) -> Tensor:
+    """The field ∇v / max(|∇v|, η) of a known image v: a subgradient of TV wherever v has an edge.
+
+    η lies above the image's noise, so that noise does not count as edges, and scales with the image.
+    """
+    ndim = len(gradient.shape)
+    slope = gradient(image.abs() if image.is_complex() else image)
+    length = _length(slope, ndim)
+    axes = last_axes(ndim + 1)
+    noise = (
+        length.detach()
+        .flatten(-ndim - 1)
+        .median(-1)
+        .values.reshape(*length.shape[: -ndim - 1], *[1] * len(axes))
+    )
+    threshold = torch.maximum(_EDGE_FRACTION * length.amax(axes, keepdim=True), 2.5 * noise)
+    return safe_divide(slope, torch.maximum(length, threshold))
+
+
+def lend(subgradient: Tensor, lender: Tensor, borrower: Tensor, ndim: int) -> Tensor:
+    """The subgradient of the image `lender`, in the precision and phase of the image `borrower`.
+
+    A complex lender gives the part of q that is in phase with it: the edges of its magnitude. So a global phase
+    on one channel turns that channel's image and changes no other.
+    """
+    if lender.is_complex():
+        in_phase = (_phase(lender, ndim).conj() * subgradient).real
+        # An edge has to keep |q| = 1 to be free of cost, also where the phase is not quite flat across it.
+        length = _length(subgradient, ndim)
+        subgradient = in_phase * safe_divide(
+            length, torch.maximum(_length(in_phase, ndim), _IN_PHASE * length)
+        )
+    subgradient = subgradient.to(borrower.dtype.to_real())
+    return _phase(borrower, ndim) * subgradient if borrower.is_complex() else subgradient
+
+
+def _phase(image: Tensor, ndim: int) -> Tensor:
+    """exp(i arg u) of the slightly smoothed image, ready to multiply a field."""
+    smooth = gaussian_blur(image, [1.0] * ndim)
+    floor = 1e-4 * smooth.detach().abs().amax(last_axes(ndim), keepdim=True)
+    return safe_divide(smooth, torch.maximum(smooth.abs(), floor)).unsqueeze(-ndim - 1)

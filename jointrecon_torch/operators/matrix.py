@@ -1,0 +1,67 @@
+"""Operators given as a matrix."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from jointrecon_torch.operators.base import LinearOperator
+from jointrecon_torch.operators.sparse import SparseMatrix
+from jointrecon_torch.tensors import check_constant, image_shape, precision_of, to_tensor
+
+
+class MatrixOperator(LinearOperator):
+    """A matrix applied to the flattened image. It may be dense or sparse, from torch, NumPy or SciPy."""
+
+    matrix: Tensor | SparseMatrix
+
+    def __init__(self, matrix: Any, shape: Sequence[int]) -> None:
+        shape = image_shape(shape)
+        if not hasattr(matrix, "tocsr"):
+            matrix = to_tensor(matrix, "matrix")
+        if matrix.ndim != 2 or matrix.shape[1] != math.prod(shape):
+            raise ValueError(
+                f"An image of shape {shape} needs a matrix of shape (rows, {math.prod(shape)}), "
+                f"not {tuple(matrix.shape)}."
+            )
+        super().__init__(shape, matrix.shape[:1])
+        if isinstance(matrix, Tensor) and matrix.layout == torch.strided:
+            values = matrix if precision_of(matrix) else matrix.float()
+            check_constant(values, "matrix")
+            self.register_buffer("matrix", values, persistent=False)
+        else:
+            csr = _to_scipy(matrix)
+            self.matrix, self.transpose = SparseMatrix(csr), SparseMatrix(csr.T.conj().tocsr())
+            values = self.matrix.values
+            check_constant(values, "matrix")
+            if isinstance(matrix, Tensor):
+                self.to(matrix.device)
+        self.nonnegative_entries = not values.is_complex() and bool((values >= 0).all())
+
+    def _forward(self, x: Tensor) -> Tensor:
+        return _multiply(self.matrix, x.flatten(-len(self.shape)))
+
+    def _adjoint(self, y: Tensor) -> Tensor:
+        transpose = self.matrix.mH if isinstance(self.matrix, Tensor) else self.transpose
+        return _multiply(transpose, y).unflatten(-1, self.shape)
+
+
+def _multiply(matrix: Tensor | SparseMatrix, vectors: Tensor) -> Tensor:
+    if isinstance(matrix, Tensor):
+        dtype = torch.promote_types(matrix.dtype, vectors.dtype)
+        return vectors.to(dtype) @ matrix.to(dtype).T
+    return matrix(vectors.reshape(-1, vectors.shape[-1]).T).T.reshape(*vectors.shape[:-1], -1)
+
+
+def _to_scipy(matrix: Any) -> Any:
+    from scipy import sparse
+
+    if isinstance(matrix, Tensor):
+        coo = matrix.to_sparse_coo().coalesce().cpu()
+        check_constant(coo.values(), "matrix")
+        matrix = sparse.coo_array((coo.values().numpy(), tuple(coo.indices().numpy())), shape=matrix.shape)
+    csr = sparse.csr_array(matrix, dtype=matrix.dtype if matrix.dtype.kind in "fc" else "float32", copy=True)
+    csr.sum_duplicates()
+    return csr

@@ -1,0 +1,144 @@
+"""Images as flat arrays with a margin of zeros, the layout in which finite differences fuse into tight loops.
+
+A neighbour is then a slice at a fixed offset, and no loop has to treat the border apart. Flat tensors are
+`(cases, parts, pixels)`, where `parts` is 1 for a real image and 2 for a complex one. A vector field is a
+tuple of them, one an axis. Whatever is read at its neighbours is kept *padded*, with the margin at both ends.
+"""
+
+import functools
+import math
+import operator
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from jointrecon_torch.operators.gradient import Gradient
+from jointrecon_torch.tensors import Shape
+
+Field = tuple[Tensor, ...]
+
+_ALIGNMENT = 16
+
+
+def total(terms: Iterable[Tensor]) -> Tensor:
+    """The sum of some tensors, without the addition of 0 that `sum` starts with."""
+    return functools.reduce(operator.add, terms)
+
+
+def dot(first: Field, second: Field) -> Tensor:
+    """Each pixel's inner product, over axes and parts."""
+    products = total([a * b for a, b in zip(first, second, strict=True)])
+    return products if products.shape[1] == 1 else products.sum(1, keepdim=True)
+
+
+def project(field: Field) -> Field:
+    """Each pixel's vector, projected onto the unit ball."""
+    shrink = dot(field, field).clamp(min=1).rsqrt()
+    return tuple(shrink * part for part in field)
+
+
+@dataclass(frozen=True)
+class FlatGrid:
+    """Finite differences on flat tensors, equal to `Gradient`'s.
+
+    With `overwrite`, `store` reuses the memory of the value that it replaces. That halves the working set, and
+    is for variables that the solver owns and that need no gradient.
+    """
+
+    shape: Shape
+    strides: Shape
+    margin: int
+    axis_weights: tuple[float, ...]
+    has_next: Field
+    overwrite: bool = False
+
+    @classmethod
+    def of(cls, gradient: Gradient, device: torch.device) -> "FlatGrid":
+        shape = gradient.shape
+        strides = tuple(math.prod(shape[axis + 1 :]) for axis in range(len(shape)))
+        index = torch.arange(math.prod(shape), device=device)
+        has_next = tuple(
+            index // stride % size < size - 1 for stride, size in zip(strides, shape, strict=True)
+        )
+        return cls(shape, strides, strides[0] + -strides[0] % _ALIGNMENT, gradient.axis_weights, has_next)
+
+    def flatten(self, image: Tensor) -> Tensor:
+        """`(*batch, *shape)` as a flat tensor."""
+        flat = image.reshape(-1, 1, math.prod(self.shape))
+        return torch.cat([flat.real, flat.imag], dim=1) if flat.is_complex() else flat
+
+    def unflatten(self, flat: Tensor, batch: Shape) -> Tensor:
+        """The inverse of `flatten`."""
+        image = torch.complex(flat[:, 0], flat[:, 1]) if flat.shape[1] == 2 else flat
+        return image.reshape(*batch, *self.shape)
+
+    def flatten_weight(self, weight: Tensor, batch: Shape, padded: bool = True) -> Tensor:
+        """A weight that broadcasts to the images as `(cases, 1, 1)`, or as a flat map if it varies in space."""
+        if math.prod(weight.shape[-len(self.shape) :]) == 1:
+            return weight.expand(*batch, *[1] * len(self.shape)).reshape(-1, 1, 1).contiguous()
+        flat = self.flatten(weight.expand(*batch, *self.shape))
+        return self.pad(flat) if padded else flat.contiguous()
+
+    def flatten_field(self, field: Tensor) -> Field:
+        """`(*batch, ndim, *shape)` as a padded field. What points across the far edge has no effect and is dropped."""
+        parts = field.unbind(-len(self.shape) - 1)
+        return tuple(
+            self.pad(self.flatten(part) * mask) for part, mask in zip(parts, self.has_next, strict=True)
+        )
+
+    def unflatten_field(self, field: Field, batch: Shape) -> Tensor:
+        """The inverse of `flatten_field`."""
+        return torch.stack([self.unflatten(self.inside(part), batch) for part in field], dim=len(batch))
+
+    def pad(self, flat: Tensor) -> Tensor:
+        """Add the margin."""
+        zeros = flat.new_zeros(*flat.shape[:-1], self.margin)
+        return torch.cat([zeros, flat, zeros], dim=-1)
+
+    def inside(self, padded: Tensor, offset: int = 0) -> Tensor:
+        """The pixels of a padded tensor, or their neighbours `offset` further on. One value a case stays as it is."""
+        if padded.shape[-1] == 1:
+            return padded
+        return padded[..., self.margin + offset : padded.shape[-1] - self.margin + offset]
+
+    def store(self, old: Tensor, new: Tensor) -> Tensor:
+        """`new`, laid out like the `old` value of the same variable."""
+        padded = old.shape[-1] != new.shape[-1]
+        if not self.overwrite:
+            return self.pad(new) if padded else new
+        (self.inside(old) if padded else old).copy_(new)
+        return old
+
+    def gradient(self, padded: Tensor) -> Field:
+        """∇ of a padded image, without a margin."""
+        here = self.inside(padded)
+        return tuple(
+            _scaled(weight, (self.inside(padded, stride) - here) * mask)
+            for stride, weight, mask in zip(self.strides, self.axis_weights, self.has_next, strict=True)
+        )
+
+    def divergence(self, field: Field, weight: Tensor | None = None) -> Tensor:
+        """div(weight · field) without a margin, for a padded field and a padded map or one weight a case."""
+        if weight is not None and weight.shape[-1] == 1:
+            return weight * self.divergence(field)
+
+        def flux(part: Tensor, offset: int) -> Tensor:
+            value = self.inside(part, offset)
+            return value if weight is None else self.inside(weight, offset) * value
+
+        axes = zip(field, self.strides, self.axis_weights, strict=True)
+        return total([_scaled(scale, flux(part, 0) - flux(part, -stride)) for part, stride, scale in axes])
+
+    def load(self, weight: Tensor) -> Tensor:
+        """A bound on the sum of `weight` over the differences that each pixel is part of, which limits its step."""
+        here, axes = self.inside(weight), zip(self.strides, self.axis_weights, strict=True)
+        # The maximum treats border pixels as any other, so that a flat map acts as one number does.
+        return total(
+            [scale**2 * (here + here.maximum(self.inside(weight, -stride))) for stride, scale in axes]
+        )
+
+
+def _scaled(factor: float, tensor: Tensor) -> Tensor:
+    return tensor if factor == 1 else factor * tensor

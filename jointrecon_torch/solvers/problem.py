@@ -1,0 +1,147 @@
+"""Checks the arguments of `coupled_bregman` and brings them into the form that its loop uses."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from jointrecon_torch.model.channel import Channel
+from jointrecon_torch.model.edges import edges_of
+from jointrecon_torch.operators.gradient import Gradient
+from jointrecon_torch.solvers import automatic, fusion, parameters
+from jointrecon_torch.solvers.guard import Guard
+from jointrecon_torch.solvers.parameters import per_channel
+from jointrecon_torch.solvers.pdhg import PDHG
+from jointrecon_torch.solvers.recompute import needs_gradient
+from jointrecon_torch.solvers.track import Track
+from jointrecon_torch.tensors import check_broadcasts, check_count, check_finite, squared_magnitude, to_tensor
+
+DEFAULT_SOLVER = PDHG(max_iterations=8, regulariser_steps=15)
+
+ITERATION_LIMIT = 100
+"""Where the automatic stop gives up."""
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What one channel is asked to do. `alpha` and `weights` are courses over the iterations."""
+
+    alpha: Tensor
+    weights: tuple[Tensor, ...]
+    """The own weight, and then each partner's."""
+    partners: tuple[int, ...]
+    """The other channels and priors that it is coupled to."""
+    iterations: int | None
+    solver: PDHG
+    guard: Guard | None
+
+
+def checked_channels(channels: Channel | Sequence[Channel]) -> list[Channel]:
+    """The channels as a list, each with a name, all on one grid."""
+    listed = [channels] if isinstance(channels, Channel) else list(channels)
+    if not listed or not all(isinstance(channel, Channel) for channel in listed):
+        raise TypeError(
+            "channels must be one Channel or a list of them, as in [Channel(A, Poisson(counts)), ...]."
+        )
+    named = [c if c.name else replace(c, name=f"channel {index}") for index, c in enumerate(listed)]
+    cures = {
+        "shape": "Bring them onto one grid, by composing an operator with Resample.",
+        "batch": "Give each the same cases.",
+        "device": "Move them with .to(...).",
+    }
+    for what, cure in cures.items():
+        values = [c.data.device if what == "device" else getattr(c, what) for c in named]
+        if len(set(values)) > 1:
+            found = ", ".join(f"{c.name} has {value}" for c, value in zip(named, values, strict=True))
+            raise ValueError(f"The channels differ in their {what}: {found}. {cure}")
+    return named
+
+
+def prior_edges(priors: Any, track: Track, gradient: Gradient) -> list[tuple[Tensor, Tensor]]:
+    """Each known image with its edge field, for every case of the batch."""
+    if not isinstance(priors, Sequence):
+        raise TypeError("priors must be a list of images, as in priors=[t1].")
+    pairs = []
+    for prior in priors:
+        image = to_tensor(prior, "A prior").to(track.image.device)
+        check_finite(image, "A prior")
+        if image.shape not in (track.image.shape, gradient.shape):
+            raise ValueError(
+                f"A prior has the shape {tuple(image.shape)}, but the images have {gradient.shape}. Resample it."
+            )
+        image = (image.abs() if image.is_complex() else image).to(track.image.dtype.to_real())
+        pairs.append((edges_of(image, gradient).expand(track.subgradient.shape), image))
+    return pairs
+
+
+def with_subgradient(track: Track, given: Any) -> Track:
+    """The track, starting from the field `given` unless that is None."""
+    if given is None:
+        return track
+    name, like = f"The initial subgradient of {track.data.channel.name}", track.subgradient
+    field, axis = to_tensor(given, name).to(like.device), -len(track.grid.shape) - 1
+    if field.shape[axis:] != like.shape[axis:]:
+        raise ValueError(f"{name} needs the shape {tuple(like.shape[axis:])}, not {tuple(field.shape)}.")
+    check_broadcasts(field, like.shape, name)
+    if field.is_complex() and not like.is_complex():
+        raise ValueError(f"{name} is complex, but the image is real.")
+    if not (longest := float(squared_magnitude(field.detach()).sum(axis).max()) ** 0.5) <= 1.001:
+        raise ValueError(
+            f"{name} must have a length of at most 1 in each pixel, not {longest:g}. Normalise it."
+        )
+    return replace(track, subgradient=field.to(like.dtype).expand(like.shape))
+
+
+def plan(tracks: Sequence[Track], priors: int, given: dict[str, Any]) -> tuple[list[Plan], dict[str, Any]]:
+    """One plan for each channel, and the parameters `given` with the automatic choices filled in."""
+    count, columns = len(tracks), len(tracks) + priors
+    used = {name: per_channel(value, count, name) for name, value in given.items()}
+    if given["weights"] is not None and given["own_weight"] is not None:
+        raise ValueError("Give own_weight or the full matrix of weights, not both.")
+    if given["weights"] is None and any(value is None for value in used["own_weight"]):
+        chosen = automatic.choose_own_weights(tracks, priors)
+        used["own_weight"] = [c if v is None else v for v, c in zip(used["own_weight"], chosen, strict=True)]
+
+    plans = []
+    for index, track in enumerate(tracks):
+        channel, label = track.data.channel, str(track.data.channel.name)
+        if used["alpha"][index] is None:
+            used["alpha"][index] = automatic.choose_alpha(track)
+        alpha = parameters.checked_alpha(used["alpha"][index], channel, label)
+        if given["weights"] is None:
+            row = parameters.shared_evenly(used["own_weight"][index], channel, index, columns, label)
+        else:
+            row = parameters.checked_row(used["weights"][index], channel, columns, label)
+        partners = tuple(j for j, w in enumerate(row) if j != index and (needs_gradient(w) or bool(w.any())))
+
+        iterations, solver, guard = (used[name][index] for name in ("iterations", "solver", "guard"))
+        if iterations is not None:
+            check_count(iterations, f"iterations of {label}")
+        solver = used["solver"][index] = DEFAULT_SOLVER if solver is None else solver
+        guard = used["guard"][index] = Guard() if guard is True else guard or None
+        if not isinstance(solver, PDHG) or not isinstance(guard, Guard | None):
+            raise TypeError(
+                "solver must be a PDHG(...), and guard a Guard(...), True or None; or one for each channel."
+            )
+        weights = tuple(row[j] for j in (index, *partners))
+        plans.append(Plan(alpha, weights, partners, iterations, solver, guard if partners else None))
+
+    unused = "own_weight" if given["weights"] is not None else "weights"
+    return _decide_fusion(plans, tracks), {
+        name: tuple(value) for name, value in used.items() if name != unused
+    }
+
+
+def _decide_fusion(plans: list[Plan], tracks: Sequence[Track]) -> list[Plan]:
+    steps = sum(
+        (p.iterations or ITERATION_LIMIT) * p.solver.max_iterations * p.solver.regulariser_steps
+        for p in plans
+    )
+    worthwhile = fusion.pays_off(math.prod(tracks[0].image.shape), steps)
+    return [
+        p if p.solver.fused is not None else replace(p, solver=replace(p.solver, fused=worthwhile))
+        for p in plans
+    ]
