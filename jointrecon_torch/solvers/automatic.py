@@ -9,7 +9,8 @@ from jointrecon_torch.operators.blur import gaussian_blur
 from jointrecon_torch.solvers.noise import curvature, dispersion, noise_in_gradient, white_noise
 from jointrecon_torch.solvers.track import Track
 from jointrecon_torch.tensors import last_axes, squared_magnitude
-from jointrecon_torch.solvers.knobs import K
+
+_NOISE_FORCE = 0.02
 
 _CLEAR_SNR = 10.0
 """Fine detail with this signal-to-noise ratio is as good as known."""
@@ -28,7 +29,7 @@ def choose_alpha(track: Track) -> float | Tensor:
     """
     noise = noise_in_gradient(track.data, track.image)
     force = squared_magnitude(noise).mean(last_axes(len(track.grid.shape)), keepdim=True).sqrt()
-    return _plain(torch.where(force > 0, K["force"] / (force * _filled(track)), 1))
+    return _plain(torch.where(force > 0, _NOISE_FORCE / (force * _filled(track)), 1))
 
 
 @torch.no_grad()

@@ -17,7 +17,6 @@ from jointrecon_torch.solvers.flat import Field, FlatGrid, dot, project, total
 from jointrecon_torch.solvers.fusion import fused
 from jointrecon_torch.solvers.pdhg import PDHG, Optimality
 from jointrecon_torch.tensors import Shape
-from jointrecon_torch.solvers.knobs import K
 
 _REACH = 4.0
 """How far u and z are expected to travel, in units of the image's scale. z goes well beyond the image's range."""
@@ -146,9 +145,7 @@ class Coupling:
         stiffest = stiffness.amax(-1, keepdim=True)
         loads = total(map(grid.load, flat))
         # Where the data term limits the step anyway, a longer reach would only slow the duals down.
-        reach = 1 / (
-            1 / (K["su"] * scale.reshape(-1, 1, 1)) + K["cap"] * stiffest / loads.mean(-1, keepdim=True)
-        )
+        reach = 1 / (1 / (_REACH * scale.reshape(-1, 1, 1)) + 2 * stiffest / loads.mean(-1, keepdim=True))
 
         partners = []
         for weight, q in zip(flat[1:], fields[1:], strict=True):

@@ -13,7 +13,13 @@ from jointrecon_torch.model.channel import Channel
 from jointrecon_torch.model.fidelities import Gaussian, Poisson
 from jointrecon_torch.solvers.plain import image_scale, plain_reconstruction
 from jointrecon_torch.tensors import last_axes, safe_divide
-from jointrecon_torch.solvers.knobs import K
+
+# Any pace converges. These were the quickest over PET and MRI slices and small random problems.
+_POISSON_PACE = 0.07
+_GAUSSIAN_PACE = 0.18
+
+_DOMINANCE = 400.0
+"""The more the data term outweighs TV, the less far its dual has to go, and the slower the pace; up to this ratio."""
 
 _START_ITERATIONS = 4
 _POWER_ITERATIONS = 50
@@ -64,9 +70,9 @@ class DataTerm:
         """Balance the dual step against the primal one for the weight `alpha`, `(*batch, 1, ...)`."""
         typical = self.columns.amax(last_axes(len(self.channel.shape)), keepdim=True)
         if isinstance(self.channel.fidelity, Poisson):
-            pace = K["kp"] / self.scale / (alpha * typical).sqrt()
+            pace = _POISSON_PACE / self.scale * (alpha * typical).clamp(1e-3, _DOMINANCE).rsqrt()
         else:
-            pace = K["kg"] * (1 + alpha * self.scale * typical).rsqrt()
+            pace = _GAUSSIAN_PACE * (1 + alpha * self.scale * typical).clamp(max=_DOMINANCE).rsqrt()
         return replace(self, alpha=alpha, pace=pace)
 
     @property

@@ -16,9 +16,10 @@ from jointrecon_torch.solvers.data_term import DataTerm
 from jointrecon_torch.solvers.noise import dispersion
 from jointrecon_torch.solvers.track import Track
 from jointrecon_torch.trees import map_tensors
-from jointrecon_torch.solvers.knobs import K
 
 _WITHHELD = 0.1
+_RISE = 0.02
+_PROGRESS = 1e-4
 
 _PATIENCE = 8
 """The iterations over which progress is judged."""
@@ -49,14 +50,14 @@ class Holdout:
     def overfits(self) -> bool:
         """Whether the error has risen twice running, to clearly above its least."""
         last = self.errors[-3:]
-        return len(last) == 3 and last[0] < last[1] < last[2] and last[2] > (1 + K["rise"]) * min(self.errors)
+        return len(last) == 3 and last[0] < last[1] < last[2] and last[2] > (1 + _RISE) * min(self.errors)
 
     @property
     def settled(self) -> bool:
         """Whether the last iterations brought next to nothing."""
         if len(self.errors) < 2 * _PATIENCE:
             return False
-        return min(self.errors[-_PATIENCE:]) > (1 - K["flat"]) * min(self.errors[:-_PATIENCE])
+        return min(self.errors[-_PATIENCE:]) > (1 - _PROGRESS) * min(self.errors[:-_PATIENCE])
 
 
 def _split(channel: Channel, data: DataTerm) -> tuple[Fidelity, Fidelity]:
