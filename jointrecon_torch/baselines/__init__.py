@@ -1,0 +1,46 @@
+"""The methods that the paper compares with, and later rivals. Each returns the same `Result` as `coupled_bregman`.
+
+They share these arguments, and record no gradients.
+
+    channels: One or more, on the same grid.
+    alpha: The weight of the data term: a number for each channel, or one for all.
+    iterations: For each channel, or for all. Unless a method says otherwise, an iteration is one run of `solver`
+        that goes on from the last, and more of them only come closer to the minimiser.
+    solver: By default `PDHG(10, None, 10)`, so ten projections an iteration. With a tolerance, meeting it ends the run.
+    voxel_size: As in `coupled_bregman`.
+    callback: Gets the result after each iteration, and ends the run by returning True.
+"""
+
+from collections.abc import Callable
+
+from jointrecon_torch.baselines.guided import bowsher, directional_tv
+from jointrecon_torch.baselines.joint import joint_tv, lpls, nuclear_tv, qpls
+from jointrecon_torch.baselines.separate import bregman_tv, mlem, tv, zero_filling
+from jointrecon_torch.solvers.result import Result
+
+METHODS: dict[str, Callable[..., Result]] = {
+    "mlem": mlem,
+    "zero_filling": zero_filling,
+    "tv": tv,
+    "bregman_tv": bregman_tv,
+    "joint_tv": joint_tv,
+    "qpls": qpls,
+    "lpls": lpls,
+    "directional_tv": directional_tv,
+    "nuclear_tv": nuclear_tv,
+    "bowsher": bowsher,
+}
+
+__all__ = [
+    "METHODS",
+    "bowsher",
+    "bregman_tv",
+    "directional_tv",
+    "joint_tv",
+    "lpls",
+    "mlem",
+    "nuclear_tv",
+    "qpls",
+    "tv",
+    "zero_filling",
+]

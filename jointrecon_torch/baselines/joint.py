@@ -1,0 +1,156 @@
+"""Methods with one prior on all channels. The package's docstring explains the shared arguments.
+
+The prior sees the images xᵢ = `rescale`ᵢ · uᵢ, since it would otherwise heed only the one with the largest numbers.
+The paper's factors are (0.1, 1). One that is None is chosen to bring the image's range to about 1.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from jointrecon_torch.baselines.convex import Convex
+from jointrecon_torch.baselines.level_sets import LevelSets
+from jointrecon_torch.baselines.priors import NuclearVariation, TotalVariation
+from jointrecon_torch.baselines.runs import Callback, Channels, Counts, Numbers, Solvers, Task, check_positive, follow
+from jointrecon_torch.baselines.stack import Stack
+from jointrecon_torch.solvers.parameters import per_channel
+from jointrecon_torch.solvers.result import Result
+from jointrecon_torch.tensors import check_finite, to_tensor
+
+Factors = Sequence[float | None] | float | None
+Images = Sequence[Tensor | np.ndarray] | None
+
+_EDGE = 0.1
+"""A typical difference in a rescaled image. Each stage from joint TV to LPLS to QPLS has one more such factor."""
+
+
+@torch.no_grad()
+def joint_tv(
+    channels: Channels,
+    *,
+    alpha: Numbers,
+    iterations: Counts = None,
+    rescale: Factors = None,
+    solver: Solvers = None,
+    voxel_size: Numbers = 1.0,
+    callback: Callback = None,
+) -> Result:
+    """Joint total variation: min Σᵢ αᵢ Hᵢ(Kᵢ uᵢ) + Σ √(Σᵢ |∇xᵢ|²)."""
+    task = Task.of(channels, alpha, iterations, solver, voxel_size)
+    return _result(task, Convex.of(_stack(task, rescale), task.settings(0), TotalVariation()), callback)
+
+
+@torch.no_grad()
+def nuclear_tv(
+    channels: Channels,
+    *,
+    alpha: Numbers,
+    iterations: Counts = None,
+    rescale: Factors = None,
+    solver: Solvers = None,
+    voxel_size: Numbers = 1.0,
+    callback: Callback = None,
+) -> Result:
+    """Total nuclear variation: the prior is the sum of the singular values of each pixel's matrix (∇x₁, ∇x₂, ...)."""
+    task = Task.of(channels, alpha, iterations, solver, voxel_size)
+    return _result(task, Convex.of(_stack(task, rescale), task.settings(0), NuclearVariation()), callback)
+
+
+@torch.no_grad()
+def qpls(
+    channels: Channels,
+    *,
+    alpha: Numbers,
+    iterations: Counts = None,
+    smoothing: float = 0.03,
+    rescale: Factors = None,
+    joint_tv_alpha: Numbers | None = None,
+    start: Images = None,
+    solver: Solvers = None,
+    voxel_size: Numbers = 1.0,
+    callback: Callback = None,
+) -> Result:
+    """Quadratic parallel level sets of two real channels: the prior is √(1 + |∇x₁|² |∇x₂|² − (∇x₁ · ∇x₂)²).
+
+    Its lengths are rounded off by `smoothing`. It is not convex, so it starts from the images `start`, or else
+    from joint TV at `joint_tv_alpha`, by default 100 `alpha`.
+    """
+    task = Task.of(channels, alpha, iterations, solver, voxel_size)
+    prior = _level_sets(task, rescale, False, smoothing)
+    if start is None:
+        first = _times(task, _EDGE**-2) if joint_tv_alpha is None else joint_tv_alpha
+        start = joint_tv(channels, **task.parameters | {"alpha": first}).images
+    return _result(task, prior, callback, start, smoothing=smoothing, joint_tv_alpha=joint_tv_alpha)
+
+
+@torch.no_grad()
+def lpls(
+    channels: Channels,
+    *,
+    alpha: Numbers,
+    iterations: Counts = None,
+    smoothing: float = 0.003,
+    rescale: Factors = None,
+    joint_tv_alpha: Numbers | None = None,
+    qpls_alpha: Numbers | None = None,
+    start: Images = None,
+    solver: Solvers = None,
+    voxel_size: Numbers = 1.0,
+    callback: Callback = None,
+) -> Result:
+    """Linear parallel level sets of two real channels: the prior is |∇x₁| |∇x₂| − |∇x₁ · ∇x₂|.
+
+    Its lengths are rounded off by `smoothing`. It is not convex, so it starts from the images `start`, or else
+    from `qpls` at `qpls_alpha`, by default `alpha` / 10, and `joint_tv_alpha`.
+    """
+    task = Task.of(channels, alpha, iterations, solver, voxel_size)
+    prior = _level_sets(task, rescale, True, smoothing)
+    if start is None:
+        second = task.parameters | {"alpha": _times(task, _EDGE) if qpls_alpha is None else qpls_alpha}
+        start = qpls(channels, **second, joint_tv_alpha=joint_tv_alpha).images
+    used = dict(smoothing=smoothing, joint_tv_alpha=joint_tv_alpha, qpls_alpha=qpls_alpha)
+    return _result(task, prior, callback, start, **used)
+
+
+def _times(task: Task, factor: float) -> list[Any]:
+    return [factor * alpha for alpha in task.alphas]
+
+
+def _stack(task: Task, rescale: Factors) -> Stack:
+    if len(set(task.iterations)) > 1 or len(set(task.solvers)) > 1:
+        raise ValueError("A joint prior solves for all channels at once. Give them the same iterations and solver.")
+    factors = per_channel(rescale, len(task.channels), "rescale")
+    for factor in factors:
+        if factor is not None:
+            check_positive(factor, "rescale")
+    stack = Stack.of(task.grid, task.channels, task.alphas, factors)
+    task.parameters["rescale"] = tuple(
+        float(used) if given is None and used.numel() == 1 else given for given, used in zip(factors, stack.factors, strict=True)
+    )
+    return stack
+
+
+def _level_sets(task: Task, rescale: Factors, linear: bool, smoothing: float) -> LevelSets:
+    check_positive(smoothing, "smoothing")
+    stack = _stack(task, rescale)
+    if len(stack.starts) != 2 or any(image.is_complex() for image in stack.starts):
+        raise ValueError(
+            "Parallel level sets need exactly two channels with real images. Use nuclear_tv for others."
+        )
+    return LevelSets.of(stack, task.settings(0), linear, smoothing)
+
+
+def _result(task: Task, prior: Convex | LevelSets, callback: Callback, start: Images = None, **used: Any) -> Result:
+    images = []
+    if start is not None:
+        for given, like in zip(per_channel(start, 2, "start"), prior.stack.starts, strict=True):
+            image = to_tensor(given, "start")
+            check_finite(image, "start")
+            if image.shape != like.shape or image.is_complex():
+                raise ValueError(f"start needs a real image of shape {tuple(like.shape)} for each channel.")
+            images.append(image.to(like))
+    run = task.minimise(range(len(task.channels)), prior, images)
+    return follow(task.channels, [run], task.parameters | used, callback)

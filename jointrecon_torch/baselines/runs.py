@@ -1,0 +1,150 @@
+"""What the baselines share: their checked arguments, the iterates of a minimisation, and the loop over them."""
+
+import math
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+from torch import Tensor
+
+from jointrecon_torch.baselines.convex import Convex
+from jointrecon_torch.baselines.level_sets import LevelSets
+from jointrecon_torch.baselines.stack import Stack
+from jointrecon_torch.model.channel import Channel
+from jointrecon_torch.operators.gradient import Gradient
+from jointrecon_torch.solvers import fusion
+from jointrecon_torch.solvers.flat import FlatGrid
+from jointrecon_torch.solvers.parameters import checked_alpha, per_channel
+from jointrecon_torch.solvers.pdhg import PDHG, Convergence, State, solve
+from jointrecon_torch.solvers.problem import checked_channels
+from jointrecon_torch.solvers.result import Result, Status
+from jointrecon_torch.tensors import check_count
+
+Channels = Channel | Sequence[Channel]
+Numbers = Sequence[float] | float
+Counts = Sequence[int | None] | int | None
+Solvers = Sequence[PDHG | None] | PDHG | None
+Callback = Callable[[Result], bool | None] | None
+
+_ITERATIONS = 30
+_SOLVER = PDHG(max_iterations=10, tolerance=None, regulariser_steps=10)
+
+
+class Iterate(NamedTuple):
+    """One channel after `count` iterations. `reason` says why it has finished, if it has."""
+
+    image: Tensor
+    count: int  # type: ignore[assignment]
+    reason: str = ""
+    history: tuple[Convergence, ...] = ()
+    unconverged: Tensor | None = None
+
+
+Run = Iterator[dict[int, Iterate]]
+"""The iterates of the channels that one problem holds, by their index."""
+
+
+def counts(iterations: Counts, channels: Sequence[Channel]) -> tuple[int, ...]:
+    """The iterations of each channel."""
+    given = [_ITERATIONS if n is None else n for n in per_channel(iterations, len(channels), "iterations")]
+    for count, channel in zip(given, channels, strict=True):
+        check_count(count, f"iterations of {channel.name}")
+    return tuple(given)
+
+
+def check_positive(value: Any, name: str) -> None:
+    """Refuse anything but a finite number above 0."""
+    if not isinstance(value, int | float) or not 0 < value < math.inf:
+        raise ValueError(f"{name} must be a finite number above 0, not {value!r}.")
+
+
+@dataclass(frozen=True)
+class Task:
+    """The arguments that every method with a prior takes, checked."""
+
+    channels: list[Channel]
+    gradient: Gradient
+    alphas: list[Tensor]
+    iterations: tuple[int, ...]
+    solvers: tuple[PDHG, ...]
+    parameters: dict[str, Any]
+
+    @classmethod
+    def of(cls, given: Channels, alpha: Any, iterations: Counts, solver: Solvers, voxel_size: Numbers) -> "Task":
+        channels = checked_channels(given)
+        gradient, alpha = Gradient(channels[0].shape, voxel_size), per_channel(alpha, len(channels), "alpha")
+        solvers = tuple(_SOLVER if s is None else s for s in per_channel(solver, len(channels), "solver"))
+        if not all(isinstance(s, PDHG) for s in solvers):
+            raise TypeError("solver must be a PDHG(...), or one for each channel.")
+        iterations = counts(iterations, channels)
+        used = dict(alpha=tuple(alpha), iterations=iterations, solver=solvers, voxel_size=voxel_size)
+        return cls(channels, gradient, list(map(_weight, alpha, channels)), iterations, solvers, used)
+
+    @property
+    def grid(self) -> FlatGrid:
+        return FlatGrid.of(self.gradient, self.channels[0].data.device)
+
+    def stack(self, index: int, grid: FlatGrid | None = None) -> Stack:
+        """One channel by itself, in its own units."""
+        return Stack.of(grid or self.grid, [self.channels[index]], [self.alphas[index]], [1.0])
+
+    def settings(self, index: int) -> PDHG:
+        """A channel's solver, fused if that was left open and repays the compiler."""
+        solver, channel = self.solvers[index], self.channels[index]
+        steps = self.iterations[index] * solver.max_iterations * solver.regulariser_steps
+        worthwhile = fusion.pays_off(math.prod(channel.batch + channel.shape), steps)
+        return replace(solver, fused=worthwhile) if solver.fused is None else solver
+
+    def minimise(self, indices: Sequence[int], prior: Convex | LevelSets, start: Sequence[Tensor] = ()) -> Run:
+        """The iterates of PDHG for the channels in the prior's stack."""
+        stack, limit = prior.stack, self.iterations[indices[0]]
+        x = stack.join(start or stack.starts)
+        state = State(x, stack.begin(x), prior.start(x))  # type: ignore[arg-type]
+        histories: list[tuple[Convergence, ...]] = [() for _ in indices]
+        for count in range(1, limit + 1):
+            state, ending, unconverged = solve(prior.settings, stack, prior, state)  # type: ignore[arg-type]
+            misfits = stack.misfits(state.data)  # type: ignore[arg-type]
+            histories = [(*h, replace(ending, misfit=m)) for h, m in zip(histories, misfits, strict=True)]
+            met = prior.settings.tolerance is not None and bool(ending.converged.all())
+            reason = "met the tolerance" if met else "did the iterations asked for" if count == limit else ""
+            rows = zip(indices, stack.split(state.image), histories, strict=True)
+            yield {index: Iterate(u, count, reason, history, unconverged) for index, u, history in rows}
+            if met:
+                return
+
+
+def _weight(alpha: Any, channel: Channel) -> Tensor:
+    if alpha is None:
+        raise ValueError(f"This method does not choose alpha from the data. Give one for {channel.name}.")
+    course = checked_alpha(alpha, channel, str(channel.name))
+    if len(course) > 1 or math.prod(course.shape[-len(channel.shape) :]) > 1:
+        raise ValueError(f"This method takes one alpha for {channel.name}, not a map or a Schedule.")
+    return course[0]
+
+
+def follow(
+    channels: Sequence[Channel], runs: Iterable[Run], parameters: dict[str, Any], callback: Callback
+) -> Result:
+    """Advance the runs side by side, until all have finished or the callback ends them."""
+    runs, latest, stop = list(runs), dict[int, Iterate](), False
+    while True:
+        for run in () if stop else runs:
+            latest |= next(run, {})
+        rows = [latest[index] for index in range(len(channels))]
+        finished = all(row.reason for row in rows)
+        result = Result(
+            images=tuple(row.image for row in rows),
+            names=tuple(str(channel.name) for channel in channels),
+            status=Status.COMPLETED if finished else Status.STOPPED if stop else Status.RUNNING,
+            iterations=tuple(row.count for row in rows),
+            reasons=tuple(r.reason or ("stopped by the callback" if stop else "still running") for r in rows),
+            parameters={**parameters, "iterations": tuple(row.count for row in rows)},
+            history=tuple(row.history for row in rows),
+            unconverged=tuple(row.unconverged for row in rows if row.unconverged is not None),
+            ndim=len(channels[0].shape),
+        )
+        if stop:
+            return result
+        stop = callback is not None and callback(result) is True
+        if finished:
+            return result

@@ -1,0 +1,84 @@
+"""Methods that reconstruct each channel by itself. The package's docstring explains the shared arguments."""
+
+from dataclasses import replace
+
+import torch
+
+from jointrecon_torch.baselines.convex import Convex
+from jointrecon_torch.baselines.priors import TotalVariation
+from jointrecon_torch.baselines.runs import (
+    Callback,
+    Channels,
+    Counts,
+    Iterate,
+    Numbers,
+    Run,
+    Solvers,
+    Task,
+    counts,
+    follow,
+)
+from jointrecon_torch.solvers.bregman import coupled_bregman
+from jointrecon_torch.solvers.plain import plain_reconstruction
+from jointrecon_torch.solvers.problem import checked_channels
+from jointrecon_torch.solvers.result import Result
+
+
+@torch.no_grad()
+def mlem(
+    channels: Channels,
+    *,
+    alpha: Numbers | None = None,
+    iterations: Counts = None,
+    voxel_size: Numbers = 1.0,
+    callback: Callback = None,
+) -> Result:
+    """No prior: MLEM for counts and least squares for Gaussian data, each stopped early after `iterations`.
+
+    For single-coil Cartesian MRI least squares is zero filling, so `zero_filling` is another name for this.
+    Without a prior `alpha` and `voxel_size` have no effect. The callback sees only the final result.
+    """
+    channels = checked_channels(channels)
+    rows = enumerate(zip(channels, counts(iterations, channels), strict=True))
+    done = {i: Iterate(plain_reconstruction(c, n), n, "did the iterations asked for") for i, (c, n) in rows}
+    return follow(channels, [iter([done])], {}, callback)
+
+
+zero_filling = mlem
+
+
+@torch.no_grad()
+def tv(
+    channels: Channels,
+    *,
+    alpha: Numbers,
+    iterations: Counts = None,
+    solver: Solvers = None,
+    voxel_size: Numbers = 1.0,
+    callback: Callback = None,
+) -> Result:
+    """Total variation: min α H(K u) + Σ |∇u|."""
+    task = Task.of(channels, alpha, iterations, solver, voxel_size)
+    runs = [tv_run(task, index) for index in range(len(task.channels))]
+    return follow(task.channels, runs, task.parameters, callback)
+
+
+def tv_run(task: Task, index: int) -> Run:
+    """The iterates of TV for one channel."""
+    return task.minimise([index], Convex.of(task.stack(index), task.settings(index), TotalVariation()))
+
+
+@torch.no_grad()
+def bregman_tv(
+    channels: Channels,
+    *,
+    alpha: Numbers | None = None,
+    iterations: Counts = None,
+    solver: Solvers = None,
+    voxel_size: Numbers = 1.0,
+    callback: Callback = None,
+) -> Result:
+    """Bregman iterations on TV: `coupled_bregman` with own weights of 1, and with its defaults."""
+    result = coupled_bregman(channels, alpha, 1.0, iterations, solver=solver, voxel_size=voxel_size, callback=callback)
+    kept = ("alpha", "iterations", "solver", "voxel_size")
+    return replace(result, parameters={name: result.parameters[name] for name in kept})

@@ -1,0 +1,124 @@
+"""Several channels as one data term of PDHG: Σ αᵢ Hᵢ(Kᵢ xᵢ / cᵢ), for the rescaled images xᵢ = cᵢ uᵢ.
+
+The stacked image is flat, `(cases, parts, pixels)`, with one part for a real channel and two for a complex one.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from jointrecon_torch.model.channel import Channel
+from jointrecon_torch.solvers.data_term import DataState, DataTerm
+from jointrecon_torch.solvers.flat import FlatGrid, total
+from jointrecon_torch.tensors import Shape
+
+
+class StackState(NamedTuple):
+    """The channels' states, and their joint force on x."""
+
+    dual: tuple[DataState, ...]
+    gradient: Tensor
+
+
+@dataclass(frozen=True)
+class Stack:
+    """Stands in for a `DataTerm`. `alphas` and `factors`, the cᵢ, are `(*batch, 1, ...)`."""
+
+    grid: FlatGrid
+    terms: tuple[DataTerm, ...]
+    starts: tuple[Tensor, ...]
+    alphas: tuple[Tensor, ...]
+    factors: tuple[Tensor, ...]
+
+    @classmethod
+    def of(
+        cls,
+        grid: FlatGrid,
+        channels: Sequence[Channel],
+        alphas: Sequence[Tensor],
+        factors: Sequence[Tensor | float | None],
+    ) -> "Stack":
+        """A factor of None brings the image's typical contrast to 1/2, and so its range to about 1."""
+        terms, starts = zip(*map(DataTerm.of, channels), strict=True)
+        factors = [
+            0.5 / term.scale if factor is None else factor * torch.ones_like(term.scale)
+            for term, factor in zip(terms, factors, strict=True)
+        ]
+        alphas = [alpha.expand_as(term.scale) for alpha, term in zip(alphas, terms, strict=True)]
+        return cls(grid, terms, starts, tuple(alphas), tuple(factors))  # type: ignore[arg-type]
+
+    def paced(self, strength: Tensor | float) -> "Stack":
+        """With the dual steps that suit a prior which acts like `strength` · TV(x)."""
+        rows = zip(self.terms, self.alphas, self.factors, strict=True)
+        return replace(self, terms=tuple(term.paced(alpha / (c * strength)) for term, alpha, c in rows))
+
+    @property
+    def batch(self) -> Shape:
+        return self.terms[0].channel.batch
+
+    @property
+    def scale(self) -> Tensor:
+        """The typical contrast of x."""
+        logs = [(c * term.scale).log() for c, term in zip(self.factors, self.terms, strict=True)]
+        return (total(logs) / len(logs)).exp()
+
+    @property
+    def alpha(self) -> Tensor:
+        """1, since the weights are part of this data term."""
+        return torch.ones_like(self.factors[0])
+
+    @property
+    def stiffness(self) -> Tensor:
+        rows = zip(self.terms, self.alphas, self.factors, strict=True)
+        return self._per_part([alpha / c**2 * term.stiffness for term, alpha, c in rows])
+
+    @property
+    def floor(self) -> Tensor:
+        """Each part's lower bound."""
+        return self._per_part([self.alpha * (0 if t.channel.nonnegative else -math.inf) for t in self.terms])
+
+    def join(self, images: Sequence[Tensor]) -> Tensor:
+        """x, from the channels' images."""
+        return torch.cat([self.grid.flatten(c * u) for c, u in zip(self.factors, images, strict=True)], 1)
+
+    def split(self, x: Tensor) -> list[Tensor]:
+        """The inverse of `join`."""
+        parts = zip(x.split(self._parts, 1), self.factors, self.starts, strict=True)
+        return [(self.grid.unflatten(part, self.batch) / c).to(like.dtype) for part, c, like in parts]
+
+    def begin(self, x: Tensor) -> StackState:
+        return self._state([term.begin(u) for term, u in zip(self.terms, self.split(x), strict=True)])
+
+    def ascend(self, state: StackState, x: Tensor) -> StackState:
+        rows = zip(self.terms, state.dual, self.split(x), strict=True)
+        return self._state([term.ascend(dual, u) for term, dual, u in rows])
+
+    def misfits(self, state: StackState) -> list[Tensor]:
+        """Each channel's H, without α."""
+        return [term.misfit(dual) for term, dual in zip(self.terms, state.dual, strict=True)]
+
+    def misfit(self, state: StackState) -> Tensor:
+        return self._weighted(self.misfits(state))
+
+    def conjugate(self, state: StackState) -> Tensor:
+        return self._weighted([term.conjugate(y) for term, y in zip(self.terms, state.dual, strict=True)])
+
+    @property
+    def _parts(self) -> list[int]:
+        return [1 + start.is_complex() for start in self.starts]
+
+    def _per_part(self, values: Sequence[Tensor]) -> Tensor:
+        flat = torch.broadcast_tensors(*(self.grid.flatten_weight(v, self.batch, padded=False) for v in values))
+        return torch.cat([v.expand(-1, count, -1) for v, count in zip(flat, self._parts, strict=True)], 1)
+
+    def _weighted(self, values: Sequence[Tensor]) -> Tensor:
+        return total([a.reshape(v.shape) * v for a, v in zip(self.alphas, values, strict=True)])
+
+    def _state(self, duals: Sequence[DataState]) -> StackState:
+        rows = zip(duals, self.alphas, self.factors, strict=True)
+        forces = [self.grid.flatten(alpha / c * dual.gradient) for dual, alpha, c in rows]
+        return StackState(tuple(duals), torch.cat(forces, 1))
