@@ -3,6 +3,7 @@
 import gzip
 import os
 import uuid
+from collections.abc import Sequence
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
@@ -71,14 +72,21 @@ def read_nifti(request: Request) -> Image:
     return image(array, np.diag([unit, unit, unit, 1]) @ header.get_best_affine())
 
 
-def write_nifti(path: str | os.PathLike[str], array: ArrayLike, affine: ArrayLike | None = None) -> None:
+def write_nifti(
+    path: str | os.PathLike[str],
+    array: ArrayLike,
+    affine: ArrayLike | None = None,
+    *,
+    voxel_size: Sequence[float] | None = None,
+) -> None:
     """Write a real or complex image of one to three dimensions. The file appears whole or not at all.
 
     Args:
         path: Ends in .nii or .nii.gz. An existing file is replaced.
         array: Written in its own axis order and precision.
-        affine: (4, 4), from the array's indices to RAS coordinates in mm. Without it the file has voxels of
-            1 mm and states no orientation.
+        affine: (4, 4), from the array's indices to RAS coordinates in mm. Without it the file states no
+            orientation.
+        voxel_size: In mm for each axis, for an image without an affine. By default 1.
     """
     import nibabel
 
@@ -108,6 +116,8 @@ def write_nifti(path: str | os.PathLike[str], array: ArrayLike, affine: ArrayLik
         nifti.header.set_qform(affine, "scanner")
         if not np.allclose(nifti.header.get_qform(), affine, atol=1e-3):
             nifti.header["qform_code"] = 0
+    elif voxel_size is not None:
+        nifti.header.set_zooms(voxel_size)
     nifti.header.set_xyzt_units("mm")
     nifti.header["descrip"] = _DESCRIPTION
     content = nifti.to_bytes()

@@ -1,0 +1,3 @@
+from jointrecon_torch.app.cli import main
+
+main()

@@ -1,0 +1,107 @@
+"""The command line. Each command imports what it needs, so that --help and faults in a config answer at once."""
+
+import logging
+import os
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from jointrecon_torch import __version__
+
+app = typer.Typer(
+    add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
+)
+
+Data = Annotated[
+    Path | None, typer.Option(metavar="DIR", help="The folder of the config's files. By default its own.")
+]
+Out = Annotated[Path, typer.Option(metavar="DIR", help="The folder for the result.")]
+Device = Annotated[str, typer.Option(metavar="NAME", help="cpu, cuda or cuda:N.")]
+Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace an earlier result in --out.")]
+Quiet = Annotated[bool, typer.Option("--quiet", "-q", help="Show no progress bar.")]
+
+_INTERRUPTED = 130
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(f"jointrecon {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Show the version.")
+    ] = False,
+) -> None:
+    """Joint PET-MR reconstruction by coupled Bregman iterations."""
+
+
+@app.command()
+def run(
+    config: Annotated[Path, typer.Argument(help="A TOML file.")],
+    out: Out,
+    data: Data = None,
+    device: Device = "cpu",
+    overwrite: Overwrite = False,
+    quiet: Quiet = False,
+) -> None:
+    """Reconstruct what a config describes, and write the images and a report."""
+    from jointrecon_torch.app.config import read_config
+
+    checked = read_config(config)
+    from jointrecon_torch.app.run import run as reconstruct
+
+    metrics = reconstruct(checked, config.parent, data, out, device=device, overwrite=overwrite, quiet=quiet)
+    for name, channel in metrics["channels"].items():
+        score = f"SSIM {channel['ssim']:.4f}, " if channel.get("ssim") is not None else ""
+        print(f"{name}: {score}{channel['iterations']} iterations ({channel['stopped_because']})")
+    print(f"Report: {out / 'report.html'}")
+    if metrics["status"] == "interrupted":
+        print("Interrupted: the last finished iteration is saved.", file=sys.stderr)
+        raise typer.Exit(_INTERRUPTED)
+
+
+@app.command()
+def demo(out: Out, device: Device = "cpu", overwrite: Overwrite = False, quiet: Quiet = False) -> None:
+    """Reconstruct the built-in brain phantom. Needs no data."""
+    packaged = Path(__file__).with_name("demo.toml")  # A wheel has it here, a checkout among its configs.
+    config = packaged if packaged.exists() else Path(__file__).parents[2] / "configs" / "demo.toml"
+    run(config, out, None, device, overwrite, quiet)
+
+
+@app.command()
+def info(
+    file: Annotated[Path, typer.Argument(help="A file, or a folder of DICOM images.")],
+    variable: Annotated[
+        str | None, typer.Option(metavar="NAME", help="The array, in a file with several.")
+    ] = None,
+    select: Annotated[
+        list[str] | None, typer.Option(metavar="KEY=VALUE", help="The part, such as slice=3.")
+    ] = None,
+) -> None:
+    """Say what a file holds."""
+    from jointrecon_torch.io import describe
+
+    pairs = [choice.partition("=") for choice in select or ()]
+    if not all(value for _, _, value in pairs):
+        raise ValueError("--select takes KEY=VALUE, such as slice=3.")
+    print(describe(file, variable=variable, select={k: int(v) if v.isdecimal() else v for k, _, v in pairs}))
+
+
+def main() -> None:
+    """Run the command, and turn what the user can put right into one line."""
+    logging.basicConfig(format="Note: %(message)s")
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):  # Names and units must not break an ASCII terminal.
+            stream.reconfigure(errors="backslashreplace")
+    try:
+        app(prog_name="jointrecon")
+    except (ValueError, TypeError, OSError, MemoryError) as error:
+        if os.environ.get("JOINTRECON_DEBUG"):
+            raise
+        message = str(error) or "There is not enough memory."
+        sys.exit("Error: " + "".join(c if c.isprintable() else " " for c in message))

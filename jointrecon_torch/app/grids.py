@@ -1,0 +1,116 @@
+"""Where images lie, and how to get from one grid to another."""
+
+import logging
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from torch import Tensor
+
+from jointrecon_torch.operators.resample import Resample
+from jointrecon_torch.tensors import Shape, image_shape
+
+_log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """A shape, with its voxel size in mm and its affine to RAS where they are known."""
+
+    shape: Shape
+    voxel_size: tuple[float, ...] | None = None
+    affine: np.ndarray | None = None
+
+    @classmethod
+    def of(
+        cls, shape: Sequence[int], voxel_size: Sequence[float] | None = None, affine: np.ndarray | None = None
+    ) -> "Grid":
+        """A checked grid. One voxel size serves all axes, and an affine implies them."""
+        shape = image_shape(shape)
+        sizes = None if voxel_size is None else spread(voxel_size, len(shape), "voxel_size")
+        if affine is not None:
+            if not np.allclose(affine[3], [0, 0, 0, 1]) or np.linalg.matrix_rank(affine) < 4:
+                raise ValueError("an affine must be invertible, and its last row 0, 0, 0, 1.")
+            implied = tuple(np.linalg.norm(affine[:3, : len(shape)], axis=0).tolist())
+            if sizes is not None and not np.allclose(sizes, implied, rtol=1e-3):
+                raise ValueError(f"voxel_size is {sizes}, but the affine implies {implied}. Give only one.")
+            sizes = implied
+        return cls(shape, sizes, affine)
+
+    @property
+    def spacing(self) -> tuple[float, ...]:
+        """The voxel size, or 1 mm if it is not known."""
+        return self.voxel_size or (1.0,) * len(self.shape)
+
+    def frame(self) -> np.ndarray:
+        """The affine, or else one that puts the grid's centre at the origin."""
+        if self.affine is not None:
+            return self.affine
+        return self._centred(np.diag([*self.spacing, 1, 1][:3]), np.zeros(3))
+
+    def resized(self, shape: Sequence[int] | None, voxel_size: Sequence[float] | None) -> "Grid":
+        """Another grid with the same centre and axes. What is left out keeps the field of view."""
+        ndim, extent = len(self.shape), np.multiply(self.shape, self.spacing)
+        if shape is not None and len(shape) != ndim:
+            raise ValueError(f"the shape {shape} has {len(shape)} axes, but the channels have {ndim}.")
+        sizes = spread(voxel_size, ndim, "voxel_size") if voxel_size else extent / (shape or self.shape)
+        grid = Grid.of(shape or [max(1, round(n)) for n in extent / sizes], [float(size) for size in sizes])
+        if self.affine is None:
+            return grid
+        axes = self.affine[:3, :3] * [*np.divide(sizes, self.spacing), 1, 1][:3]
+        centre = self.affine[:3, :ndim] @ (np.array(self.shape) - 1) / 2 + self.affine[:3, 3]
+        return replace(grid, affine=grid._centred(axes, centre))
+
+    def _centred(self, axes: np.ndarray, centre: np.ndarray) -> np.ndarray:
+        affine = np.eye(4)
+        affine[:3, :3], affine[:3, 3] = (
+            axes,
+            centre - axes[:, : len(self.shape)] @ (np.array(self.shape) - 1) / 2,
+        )
+        return affine
+
+    def __str__(self) -> str:
+        sizes = f" of {' × '.join(f'{size:.4g}' for size in self.voxel_size)} mm" if self.voxel_size else ""
+        return f"{' × '.join(map(str, self.shape))} voxels{sizes}"
+
+
+def spread(values: Sequence[float], ndim: int, name: str) -> tuple[float, ...]:
+    """One value for each axis, from a list of that many or of one."""
+    if len(values) not in (1, ndim):
+        raise ValueError(f"{name} needs one value or {ndim}, not {len(values)}.")
+    return tuple(values) * (ndim // len(values))
+
+
+def finest(grids: Sequence[Grid]) -> Grid:
+    """The first grid with the smallest voxels, among those that say most about where they lie."""
+    return min(
+        grids,
+        key=lambda g: (g.affine is None, g.voxel_size is None, round(math.log(math.prod(g.spacing)), 3)),
+    )
+
+
+def resampling(source: Grid, target: Grid) -> Resample | None:
+    """The operator from one grid to the other; None if they are the same."""
+    sized = source.voxel_size is not None and target.voxel_size is not None
+    if source.affine is not None and target.affine is not None:
+        columns = [*range(len(source.shape)), 3]
+        alike = np.allclose(source.affine[:, columns], target.affine[:, columns], atol=1e-4)
+        if source.shape == target.shape and alike:
+            return None
+    elif source.shape == target.shape and (not sized or np.allclose(source.spacing, target.spacing, 1e-3)):
+        return None
+    elif source.affine is None and target.affine is None and sized and len(source.shape) == len(target.shape):
+        _log.warning("No position is stated for %s or for %s: their centres are aligned.", source, target)
+    else:
+        raise ValueError(
+            f"the grids of {source} and of {target} differ, and nothing says how they lie to each other. "
+            "Correct the shape, or give both an affine."
+        )
+    return Resample(source.shape, source.frame(), target.shape, target.frame())
+
+
+def moved(image: Tensor, source: Grid, target: Grid) -> Tensor:
+    """An image of the grid `source`, on the grid `target`."""
+    operator = resampling(source, target)
+    return image if operator is None else operator.to(image.real.dtype)(image)

@@ -1,0 +1,136 @@
+"""The kinds of value that a config holds, and the one-line messages for wrong ones."""
+
+import difflib
+import math
+import re
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from typing import Annotated, Any, ClassVar
+
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Discriminator,
+    Field,
+    Tag,
+    ValidationError,
+    model_serializer,
+    model_validator,
+)
+
+
+def check_known(names: Iterable[str], known: Iterable[str], what: str = "key") -> None:
+    """Refuse the first unknown name, and suggest the closest known one."""
+    known = list(known)
+    for name in names:
+        if name not in known:
+            close = difflib.get_close_matches(name.strip().lower(), known, 1)
+            cure = f"Did you mean {close[0]!r}?" if close else f"Known are: {', '.join(known) or 'none'}."
+            raise ValueError(f"unknown {what} {name!r}. {cure}")
+
+
+@contextmanager
+def about(place: str) -> Iterator[None]:
+    """Say which part of the config an error belongs to."""
+    try:
+        yield
+    except FileNotFoundError as error:
+        raise FileNotFoundError(f"{place}: {error}") from error
+    except (ValueError, TypeError) as error:
+        raise ValueError(f"{place}: {error}") from error
+
+
+def explain(error: ValidationError, content: Any) -> str:
+    """The first fault that pydantic found in `content`, under the keys that the user wrote."""
+    fault, keys = error.errors()[0], []
+    for key in fault["loc"]:  # It also holds the names of a union's members, which no file shows.
+        if (isinstance(content, dict) and key in content) or (
+            isinstance(content, list) and isinstance(key, int) and key < len(content)
+        ):
+            keys.append(str(key))
+            content = content[key]  # type: ignore[index]
+    if fault["type"] == "missing":
+        message = f"the key {fault['loc'][-1]!r} is missing."
+    elif fault["type"] in ("union_tag_not_found", "union_tag_invalid"):
+        message = 'needs type = "pet", "mri" or "image".'
+    elif fault["type"] == "value_error":
+        message = fault["msg"].removeprefix("Value error, ")
+    else:
+        rule = re.sub(r"valid dictionary.*", "table", fault["msg"].removeprefix("Input "))
+        message = f"{rule}, not {str(fault['input'])[:60]!r}." if "not " not in rule else f"{rule}."
+    return f"{'.'.join(keys)}: {message}" if keys else message
+
+
+class Table(BaseModel):
+    """A TOML table. Where `shorthand` names a key, a bare string stands for the table with that key alone."""
+
+    model_config = ConfigDict(strict=True, frozen=True, allow_inf_nan=False, defer_build=True)
+    shorthand: ClassVar[str | None] = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _known_keys(cls, content: Any) -> Any:
+        if cls.shorthand and isinstance(content, str):
+            return {cls.shorthand: content}
+        if isinstance(content, dict):
+            check_known(content, cls.model_fields)
+        return content
+
+    @model_serializer(mode="wrap")
+    def _shortest(self, dump: Any) -> Any:
+        content = dump(self)
+        return content[self.shorthand] if list(content) == [self.shorthand] else content
+
+
+class Source(Table):
+    """A file, and the part of it to take."""
+
+    shorthand = "file"
+    file: Annotated[str, Field(min_length=1)]
+    variable: str | None = None
+    select: dict[str, int | str] | None = None
+    index: str | None = None
+    axes: list[int] | None = None
+
+
+def listed(value: Any) -> Any:
+    return value if isinstance(value, list) else [value]
+
+
+def is_file(value: Any) -> bool:
+    return isinstance(value, str | dict | Source)
+
+
+def _parameter(value: Any) -> Any:
+    if isinstance(value, str):
+        if not value.lower().endswith(".npy"):
+            raise ValueError(f"{value!r} is text. Write a number without quotes, or name a .npy file.")
+    elif value == [] or not all(type(v) in (int, float) and math.isfinite(v) for v in listed(value)):
+        raise ValueError("should be a finite number, a list with one for each iteration, or a .npy file.")
+    return value
+
+
+def _name(name: str) -> str:
+    if not name.strip(" .") or len(name) > 60 or not name.isprintable() or set(name) & set("/\\"):
+        raise ValueError(r"a name needs 1 to 60 printable characters, without / or \.")
+    return name
+
+
+Count = Annotated[int, Field(ge=1)]
+Seed = Annotated[int, Field(ge=0)]
+Positive = Annotated[float, Field(gt=0)]
+NonNegative = Annotated[float, Field(ge=0)]
+Name = Annotated[str, AfterValidator(_name)]
+Shape = Annotated[list[Count], Field(min_length=1, max_length=3)]
+Lengths = Annotated[list[Positive], BeforeValidator(listed)]
+Parameter = Annotated[Any, AfterValidator(_parameter)]
+_file_or_not = Discriminator(lambda value: "<file>" if is_file(value) else "<value>")
+Amount = Annotated[Annotated[Source, Tag("<file>")] | Annotated[NonNegative, Tag("<value>")], _file_or_not]
+_Row = Annotated[list[float], Field(min_length=4, max_length=4)]
+Affine = Annotated[
+    Annotated[Source, Tag("<file>")]
+    | Annotated[list[_Row], Field(min_length=4, max_length=4), Tag("<value>")],
+    _file_or_not,
+]
