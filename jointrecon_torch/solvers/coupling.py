@@ -17,6 +17,7 @@ from jointrecon_torch.solvers.flat import Field, FlatGrid, dot, project, total
 from jointrecon_torch.solvers.fusion import fused
 from jointrecon_torch.solvers.pdhg import PDHG, Optimality
 from jointrecon_torch.tensors import Shape
+from jointrecon_torch.trees import map_tensors
 
 _REACH = 4.0
 """How far u and z are expected to travel, in units of the image's scale. z goes well beyond the image's range."""
@@ -167,6 +168,11 @@ class Coupling:
         grid = replace(self.grid, overwrite=not torch.is_grad_enabled())
         u = grid.flatten(image).clone()
         pull = self.stiffness * u - grid.flatten(gradient) + self.force
+        if self.settings.fused and not grid.overwrite:
+            # The compiler would build another kernel for the first step, whose variables are still constants.
+            u, variables = map_tensors(
+                lambda t: t if t.requires_grad else t.detach().requires_grad_(), (u, variables)
+            )
         take_step = fused(step) if self.settings.fused else step
         for _ in range(self.settings.regulariser_steps):
             u, variables = take_step(grid, self.steps, pull, u, variables)

@@ -10,6 +10,7 @@ import math
 import operator
 from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -55,12 +56,14 @@ class FlatGrid:
     overwrite: bool = False
 
     @classmethod
-    def of(cls, gradient: Gradient, device: torch.device) -> "FlatGrid":
+    def of(cls, gradient: Gradient, device: torch.device, dtype: torch.dtype = torch.float32) -> "FlatGrid":
         shape = gradient.shape
         strides = tuple(math.prod(shape[axis + 1 :]) for axis in range(len(shape)))
         index = torch.arange(math.prod(shape), device=device)
+        # As numbers, since compiled loops over booleans take twice as long.
         has_next = tuple(
-            index // stride % size < size - 1 for stride, size in zip(strides, shape, strict=True)
+            (index // stride % size < size - 1).to(dtype.to_real())
+            for stride, size in zip(strides, shape, strict=True)
         )
         return cls(shape, strides, strides[0] + -strides[0] % _ALIGNMENT, gradient.axis_weights, has_next)
 
@@ -94,14 +97,16 @@ class FlatGrid:
 
     def pad(self, flat: Tensor) -> Tensor:
         """Add the margin."""
-        zeros = flat.new_zeros(*flat.shape[:-1], self.margin)
-        return torch.cat([zeros, flat, zeros], dim=-1)
+        return _pad(flat, self.margin)
 
     def inside(self, padded: Tensor, offset: int = 0) -> Tensor:
         """The pixels of a padded tensor, or their neighbours `offset` further on. One value a case stays as it is."""
-        if padded.shape[-1] == 1:
-            return padded
-        return padded[..., self.margin + offset : padded.shape[-1] - self.margin + offset]
+        return padded if padded.shape[-1] == 1 else self._stencil(padded, offset, None)
+
+    def _stencil(self, padded: Tensor, plus: int, minus: int | None) -> Tensor:
+        if torch.is_grad_enabled() and padded.requires_grad:
+            return _Stencil.apply(padded, self.margin, plus, minus)
+        return _read(padded, self.margin, plus, minus)
 
     def store(self, old: Tensor, new: Tensor) -> Tensor:
         """`new`, laid out like the `old` value of the same variable."""
@@ -113,9 +118,8 @@ class FlatGrid:
 
     def gradient(self, padded: Tensor) -> Field:
         """∇ of a padded image, without a margin."""
-        here = self.inside(padded)
         return tuple(
-            _scaled(weight, (self.inside(padded, stride) - here) * mask)
+            _scaled(weight, self._stencil(padded, stride, 0) * mask)
             for stride, weight, mask in zip(self.strides, self.axis_weights, self.has_next, strict=True)
         )
 
@@ -124,12 +128,9 @@ class FlatGrid:
         if weight is not None and weight.shape[-1] == 1:
             return weight * self.divergence(field)
 
-        def flux(part: Tensor, offset: int) -> Tensor:
-            value = self.inside(part, offset)
-            return value if weight is None else self.inside(weight, offset) * value
-
-        axes = zip(field, self.strides, self.axis_weights, strict=True)
-        return total([_scaled(scale, flux(part, 0) - flux(part, -stride)) for part, stride, scale in axes])
+        flux = field if weight is None else [weight * part for part in field]
+        axes = zip(flux, self.strides, self.axis_weights, strict=True)
+        return total([_scaled(scale, self._stencil(part, 0, -stride)) for part, stride, scale in axes])
 
     def load(self, weight: Tensor) -> Tensor:
         """A bound on the sum of `weight` over the differences that each pixel is part of, which limits its step."""
@@ -142,3 +143,28 @@ class FlatGrid:
 
 def _scaled(factor: float, tensor: Tensor) -> Tensor:
     return tensor if factor == 1 else factor * tensor
+
+
+def _pad(flat: Tensor, margin: int) -> Tensor:
+    zeros = flat.new_zeros(*flat.shape[:-1], margin)
+    return torch.cat([zeros, flat, zeros], dim=-1)
+
+
+def _read(padded: Tensor, margin: int, plus: int, minus: int | None) -> Tensor:
+    """x[i + plus] − x[i + minus], or only the first, for each i inside the margin."""
+    end = padded.shape[-1] - margin
+    first = padded[..., margin + plus : end + plus]
+    return first if minus is None else first - padded[..., margin + minus : end + minus]
+
+
+class _Stencil(torch.autograd.Function):
+    """`_read`, with the mirrored stencil as its adjoint. Autograd's own would test the bounds at every pixel."""
+
+    @staticmethod
+    def forward(ctx: Any, padded: Tensor, margin: int, plus: int, minus: int | None) -> Tensor:
+        ctx.mirrored = (margin, -plus, None if minus is None else -minus)
+        return _read(padded, margin, plus, minus)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None, None]:
+        return _read(_pad(gradient, 2 * ctx.mirrored[0]), *ctx.mirrored), None, None, None

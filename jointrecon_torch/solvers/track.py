@@ -33,7 +33,7 @@ class Track:
         """A rough image, and the subgradient 0."""
         data, image = DataTerm.of(channel)
         zero = image.new_zeros(*channel.batch, *gradient.data_shape)
-        return cls(data, FlatGrid.of(gradient, image.device), image, zero)
+        return cls(data, FlatGrid.of(gradient, image.device, image.dtype), image, zero)
 
     def advance(
         self, solver: PDHG, alpha: Tensor, weights: Sequence[Tensor], foreign: Sequence[Tensor], signed: bool
