@@ -6,11 +6,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from jointrecon_torch.baselines.priors import K, TotalVariation
+from jointrecon_torch.baselines.priors import TotalVariation
 from jointrecon_torch.baselines.stack import Stack
 from jointrecon_torch.solvers.flat import Field, FlatGrid
 from jointrecon_torch.solvers.fusion import fused
 from jointrecon_torch.solvers.pdhg import PDHG, Optimality
+from jointrecon_torch.tensors import safe_divide
 
 _RELAXATION = 1.9
 
@@ -64,11 +65,14 @@ class Convex:
 
     @classmethod
     def of(cls, stack: Stack, settings: PDHG, prior: TotalVariation) -> "Convex":
-        stack = stack.paced(K["strength"])
+        stack = stack.paced()
         reach, stiffness = prior.reach(stack.scale).reshape(-1, 1, 1), stack.stiffness
+        load, stiffest = prior.load(stack.grid) * torch.ones_like(reach), stiffness.amax(-1, keepdim=True)
+        # Where the data term limits the step anyway, a longer reach would only slow the dual down.
+        reach = 1 / (1 / reach + 2 * safe_divide(stiffest.amin(1, keepdim=True), load.mean(-1, keepdim=True)))
         relaxation = 1.0 if settings.regulariser_steps == 1 else _RELAXATION
         # The second term keeps the relaxed step within the data term's limit, since its dual is not relaxed.
-        inertia = prior.load(stack.grid) / reach + (relaxation - 1) * stiffness.amax(-1, keepdim=True)
+        inertia = load / reach + (relaxation - 1) * stiffest
         steps = Steps(0.5 / reach, 1 / (inertia + stiffness), inertia, stack.floor, relaxation)
         return cls(stack, settings, prior, steps, stiffness)
 
@@ -80,7 +84,11 @@ class Convex:
 
     def descend(self, image: Tensor, gradient: Tensor, variables: Variables) -> tuple[Tensor, Variables]:
         """See `Regulariser`."""
-        grid, x, pull = replace(self.stack.grid, overwrite=True), image.clone(), self.stiffness * image - gradient
+        grid, x, pull = (
+            replace(self.stack.grid, overwrite=True),
+            image.clone(),
+            self.stiffness * image - gradient,
+        )
         take_step = fused(step) if self.settings.fused else step
         for _ in range(self.settings.regulariser_steps):
             x, variables = take_step(grid, self.prior, self.steps, pull, x, variables)

@@ -12,9 +12,18 @@ import torch
 from torch import Tensor
 
 from jointrecon_torch.baselines.convex import Convex
-from jointrecon_torch.baselines.level_sets import LevelSets
+from jointrecon_torch.baselines.level_sets import EDGE, LevelSets
 from jointrecon_torch.baselines.priors import NuclearVariation, TotalVariation
-from jointrecon_torch.baselines.runs import Callback, Channels, Counts, Numbers, Solvers, Task, check_positive, follow
+from jointrecon_torch.baselines.runs import (
+    Callback,
+    Channels,
+    Counts,
+    Numbers,
+    Solvers,
+    Task,
+    check_positive,
+    follow,
+)
 from jointrecon_torch.baselines.stack import Stack
 from jointrecon_torch.solvers.parameters import per_channel
 from jointrecon_torch.solvers.result import Result
@@ -22,9 +31,6 @@ from jointrecon_torch.tensors import check_finite, to_tensor
 
 Factors = Sequence[float | None] | float | None
 Images = Sequence[Tensor | np.ndarray] | None
-
-_EDGE = 0.1
-"""A typical difference in a rescaled image. Each stage from joint TV to LPLS to QPLS has one more such factor."""
 
 
 @torch.no_grad()
@@ -81,7 +87,7 @@ def qpls(
     task = Task.of(channels, alpha, iterations, solver, voxel_size)
     prior = _level_sets(task, rescale, False, smoothing)
     if start is None:
-        first = _times(task, _EDGE**-2) if joint_tv_alpha is None else joint_tv_alpha
+        first = _times(task, EDGE**-2) if joint_tv_alpha is None else joint_tv_alpha
         start = joint_tv(channels, **task.parameters | {"alpha": first}).images
     return _result(task, prior, callback, start, smoothing=smoothing, joint_tv_alpha=joint_tv_alpha)
 
@@ -92,7 +98,7 @@ def lpls(
     *,
     alpha: Numbers,
     iterations: Counts = None,
-    smoothing: float = 0.003,
+    smoothing: float = 0.03,
     rescale: Factors = None,
     joint_tv_alpha: Numbers | None = None,
     qpls_alpha: Numbers | None = None,
@@ -109,7 +115,7 @@ def lpls(
     task = Task.of(channels, alpha, iterations, solver, voxel_size)
     prior = _level_sets(task, rescale, True, smoothing)
     if start is None:
-        second = task.parameters | {"alpha": _times(task, _EDGE) if qpls_alpha is None else qpls_alpha}
+        second = task.parameters | {"alpha": _times(task, EDGE) if qpls_alpha is None else qpls_alpha}
         start = qpls(channels, **second, joint_tv_alpha=joint_tv_alpha).images
     used = dict(smoothing=smoothing, joint_tv_alpha=joint_tv_alpha, qpls_alpha=qpls_alpha)
     return _result(task, prior, callback, start, **used)
@@ -121,14 +127,17 @@ def _times(task: Task, factor: float) -> list[Any]:
 
 def _stack(task: Task, rescale: Factors) -> Stack:
     if len(set(task.iterations)) > 1 or len(set(task.solvers)) > 1:
-        raise ValueError("A joint prior solves for all channels at once. Give them the same iterations and solver.")
+        raise ValueError(
+            "A joint prior solves for all channels at once. Give them the same iterations and solver."
+        )
     factors = per_channel(rescale, len(task.channels), "rescale")
     for factor in factors:
         if factor is not None:
             check_positive(factor, "rescale")
     stack = Stack.of(task.grid, task.channels, task.alphas, factors)
     task.parameters["rescale"] = tuple(
-        float(used) if given is None and used.numel() == 1 else given for given, used in zip(factors, stack.factors, strict=True)
+        float(used) if given is None and used.numel() == 1 else given
+        for given, used in zip(factors, stack.factors, strict=True)
     )
     return stack
 
@@ -143,7 +152,9 @@ def _level_sets(task: Task, rescale: Factors, linear: bool, smoothing: float) ->
     return LevelSets.of(stack, task.settings(0), linear, smoothing)
 
 
-def _result(task: Task, prior: Convex | LevelSets, callback: Callback, start: Images = None, **used: Any) -> Result:
+def _result(
+    task: Task, prior: Convex | LevelSets, callback: Callback, start: Images = None, **used: Any
+) -> Result:
     images = []
     if start is not None:
         for given, like in zip(per_channel(start, 2, "start"), prior.stack.starts, strict=True):

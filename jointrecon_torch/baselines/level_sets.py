@@ -15,11 +15,15 @@ import torch
 from torch import Tensor
 
 from jointrecon_torch.baselines.convex import optimality
-from jointrecon_torch.baselines.priors import K
 from jointrecon_torch.baselines.stack import Stack
 from jointrecon_torch.solvers.flat import Field, FlatGrid, dot, total
 from jointrecon_torch.solvers.fusion import fused
 from jointrecon_torch.solvers.pdhg import PDHG, Optimality
+
+EDGE = 0.1
+"""A typical difference in a rescaled image. The linear cost is about that many times TV, the quadratic one its square."""
+
+_MOMENTUM = 0.9
 
 
 class Cost(NamedTuple):
@@ -43,13 +47,15 @@ class Cost(NamedTuple):
 
 
 def step(
-    grid: FlatGrid, cost: Cost, stiffness: Tensor, floor: Tensor, pull: Tensor, x: Tensor, ahead: Tensor, mom
+    grid: FlatGrid, cost: Cost, stiffness: Tensor, floor: Tensor, pull: Tensor, x: Tensor, ahead: Tensor
 ) -> tuple[Tensor, Tensor]:
     """One accelerated, projected gradient step from the padded point `ahead`."""
     flux, curvature = cost.derivatives(grid, ahead)
     inertia = 2 * grid.load(curvature)
-    x_new = ((inertia * grid.inside(ahead) + pull + grid.divergence(flux)) / (inertia + stiffness)).maximum(floor)
-    ahead = grid.store(ahead, x_new + mom * (x_new - x))
+    x_new = ((inertia * grid.inside(ahead) + pull + grid.divergence(flux)) / (inertia + stiffness)).maximum(
+        floor
+    )
+    ahead = grid.store(ahead, x_new + _MOMENTUM * (x_new - x))
     return grid.store(x, x_new), ahead
 
 
@@ -64,7 +70,7 @@ class LevelSets:
     @classmethod
     def of(cls, stack: Stack, settings: PDHG, linear: bool, smoothing: float) -> "LevelSets":
         cost = Cost(linear, stack.alpha.new_full((1, 1, 1), smoothing))
-        return cls(stack.paced(K["pls"]), settings, cost)
+        return cls(stack.paced(EDGE if linear else EDGE**2), settings, cost)
 
     def start(self, x: Tensor) -> Tensor:
         """The point at which the first gradient is taken."""
@@ -72,12 +78,15 @@ class LevelSets:
 
     def descend(self, image: Tensor, gradient: Tensor, variables: Tensor) -> tuple[Tensor, Tensor]:
         """See `Regulariser`."""
-        grid, stiffness, floor = replace(self.stack.grid, overwrite=True), self.stack.stiffness, self.stack.floor
+        grid, stiffness, floor = (
+            replace(self.stack.grid, overwrite=True),
+            self.stack.stiffness,
+            self.stack.floor,
+        )
         x, pull = image.clone(), stiffness * image - gradient
         take_step = fused(step) if self.settings.fused else step
-        mom = torch.tensor(K["mom"])
         for _ in range(self.settings.regulariser_steps):
-            x, variables = take_step(grid, self.cost, stiffness, floor, pull, x, variables, mom)
+            x, variables = take_step(grid, self.cost, stiffness, floor, pull, x, variables)
         return x, variables
 
     def optimality(self, image: Tensor, gradient: Tensor, variables: Tensor) -> Optimality:

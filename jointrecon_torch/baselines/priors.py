@@ -26,7 +26,7 @@ class TotalVariation:
 
     def reach(self, scale: Tensor) -> Tensor:
         """How far x travels while the dual travels 1, for an image of the contrast `scale`."""
-        return K["reach"] * scale
+        return 4 * scale
 
     def prox(self, dual: Field, sigma: Tensor) -> Field:
         """The prox of σ φ*."""
@@ -116,7 +116,7 @@ class Neighbourhood(TotalVariation):
         return total([grid.inside(w) + grid.inside(w, -offset) for w, offset in rows])
 
     def reach(self, scale: Tensor) -> Tensor:
-        return K["qreach"] * torch.ones_like(scale) if self.quadratic else super().reach(scale)
+        return torch.full_like(scale, 10) if self.quadratic else super().reach(scale)
 
     def prox(self, dual: Field, sigma: Tensor) -> Field:
         return tuple(p / (1 + sigma) if self.quadratic else project((p,))[0] for p in dual)
@@ -128,4 +128,3 @@ class Neighbourhood(TotalVariation):
             for d, p in zip(slope, dual, strict=True)
         ]
         return total([w[..., margin:-margin] * term for w, term in zip(self.weights, terms, strict=True)])
-K = dict(reach=0.5, qreach=2.0, strength=1.0, pls=1.0, mom=0.0)

@@ -70,7 +70,9 @@ class Task:
     parameters: dict[str, Any]
 
     @classmethod
-    def of(cls, given: Channels, alpha: Any, iterations: Counts, solver: Solvers, voxel_size: Numbers) -> "Task":
+    def of(
+        cls, given: Channels, alpha: Any, iterations: Counts, solver: Solvers, voxel_size: Numbers
+    ) -> "Task":
         channels = checked_channels(given)
         gradient, alpha = Gradient(channels[0].shape, voxel_size), per_channel(alpha, len(channels), "alpha")
         solvers = tuple(_SOLVER if s is None else s for s in per_channel(solver, len(channels), "solver"))
@@ -95,7 +97,9 @@ class Task:
         worthwhile = fusion.pays_off(math.prod(channel.batch + channel.shape), steps)
         return replace(solver, fused=worthwhile) if solver.fused is None else solver
 
-    def minimise(self, indices: Sequence[int], prior: Convex | LevelSets, start: Sequence[Tensor] = ()) -> Run:
+    def minimise(
+        self, indices: Sequence[int], prior: Convex | LevelSets, start: Sequence[Tensor] = ()
+    ) -> Run:
         """The iterates of PDHG for the channels in the prior's stack."""
         stack, limit = prior.stack, self.iterations[indices[0]]
         x = stack.join(start or stack.starts)

@@ -12,9 +12,13 @@ import torch
 from torch import Tensor
 
 from jointrecon_torch.model.channel import Channel
+from jointrecon_torch.model.fidelities import Gaussian, Poisson
 from jointrecon_torch.solvers.data_term import DataState, DataTerm
 from jointrecon_torch.solvers.flat import FlatGrid, total
 from jointrecon_torch.tensors import Shape
+
+_HASTE = {Poisson: 3.0, Gaussian: 0.5}
+"""Any pace converges. The data term's own suits short, warm solves; these factors suit one long solve."""
 
 
 class StackState(NamedTuple):
@@ -51,10 +55,12 @@ class Stack:
         alphas = [alpha.expand_as(term.scale) for alpha, term in zip(alphas, terms, strict=True)]
         return cls(grid, terms, starts, tuple(alphas), tuple(factors))  # type: ignore[arg-type]
 
-    def paced(self, strength: Tensor | float) -> "Stack":
+    def paced(self, strength: float = 1.0) -> "Stack":
         """With the dual steps that suit a prior which acts like `strength` · TV(x)."""
         rows = zip(self.terms, self.alphas, self.factors, strict=True)
-        return replace(self, terms=tuple(term.paced(alpha / (c * strength)) for term, alpha, c in rows))
+        terms = [term.paced(alpha / (c * strength)) for term, alpha, c in rows]
+        hastened = [replace(term, pace=_HASTE[type(term.channel.fidelity)] * term.pace) for term in terms]
+        return replace(self, terms=tuple(hastened))
 
     @property
     def batch(self) -> Shape:
@@ -112,7 +118,9 @@ class Stack:
         return [1 + start.is_complex() for start in self.starts]
 
     def _per_part(self, values: Sequence[Tensor]) -> Tensor:
-        flat = torch.broadcast_tensors(*(self.grid.flatten_weight(v, self.batch, padded=False) for v in values))
+        flat = torch.broadcast_tensors(
+            *(self.grid.flatten_weight(v, self.batch, padded=False) for v in values)
+        )
         return torch.cat([v.expand(-1, count, -1) for v, count in zip(flat, self._parts, strict=True)], 1)
 
     def _weighted(self, values: Sequence[Tensor]) -> Tensor:
