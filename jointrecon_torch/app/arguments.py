@@ -44,7 +44,7 @@ def method_of(config: Config) -> Callable[..., Result]:
 
 
 def arguments_of(config: Config, files: Files, ndim: int | None = None) -> dict[str, Any]:
-    """The keywords that the config sets for its method. Maps are read only once the images' `ndim` is known."""
+    """The keywords that the config sets for its method. Maps are read once the images' `ndim` is known."""
     method, columns = method_of(config), [*config.channels, *(config.priors or ())]
 
     def convert(name: str, key: str) -> Any:
@@ -106,7 +106,7 @@ def file_stems(names: list[str]) -> list[str]:
 
 
 def with_parameters(config: Config, parameters: Mapping[str, Any], ndim: int, folder: Path) -> Config:
-    """The config with these of its method's arguments filled in. Maps are saved in `folder`, where it belongs."""
+    """The config with these arguments filled in. Maps are saved in `folder`, where it is to lie."""
     content, names = tables(config), list(config.channels)
     columns, accepted = [*names, *(config.priors or ())], inspect.signature(method_of(config)).parameters
     for key in (key for key in PER_CHANNEL if parameters.get(key) is not None and key in accepted):

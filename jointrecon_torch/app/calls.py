@@ -4,9 +4,11 @@ import inspect
 from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
-from pydantic import PydanticSchemaGenerationError, TypeAdapter, ValidationError
+from pydantic import ConfigDict, TypeAdapter, ValidationError
 
 from jointrecon_torch.app.keys import check_known, explain
+
+_STRICT = ConfigDict(strict=True, arbitrary_types_allowed=True, allow_inf_nan=False)
 
 
 def checked_keywords(
@@ -20,9 +22,7 @@ def checked_keywords(
             raise ValueError(f"the key {name!r} is missing.")
     for name, value in table.items():
         try:
-            TypeAdapter(parameters[name].annotation).validate_python(value, strict=True)
+            TypeAdapter(parameters[name].annotation, config=_STRICT).validate_python(value)
         except ValidationError as error:
             raise ValueError(f"{name}: {explain(error, value)}") from None
-        except PydanticSchemaGenerationError:  # It takes tensors too, and checks them itself.
-            continue
     return dict(table)

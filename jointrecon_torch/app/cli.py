@@ -1,4 +1,4 @@
-"""The command line. Each command imports what it needs, so that --help and faults in a config answer at once."""
+"""The command line. Each command imports what it needs, so that --help answers at once."""
 
 import logging
 import os

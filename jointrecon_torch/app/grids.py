@@ -51,9 +51,11 @@ class Grid:
 
     def resized(self, shape: Sequence[int] | None, voxel_size: Sequence[float] | None) -> "Grid":
         """Another grid with the same centre and axes. What is left out keeps the field of view."""
+        if shape is None and voxel_size is None:
+            return self
         ndim, extent = len(self.shape), np.multiply(self.shape, self.spacing)
         if shape is not None and len(shape) != ndim:
-            raise ValueError(f"the shape {shape} has {len(shape)} axes, but the channels have {ndim}.")
+            raise ValueError(f"the shape {shape} has {len(shape)} axes, but the images have {ndim}.")
         sizes = spread(voxel_size, ndim, "voxel_size") if voxel_size else extent / (shape or self.shape)
         grid = Grid.of(shape or [max(1, round(n)) for n in extent / sizes], [float(size) for size in sizes])
         if self.affine is None:

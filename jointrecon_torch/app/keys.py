@@ -16,6 +16,7 @@ from pydantic import (
     Field,
     Tag,
     ValidationError,
+    WrapSerializer,
     model_serializer,
     model_validator,
 )
@@ -124,10 +125,17 @@ Positive = Annotated[float, Field(gt=0)]
 NonNegative = Annotated[float, Field(ge=0)]
 Name = Annotated[str, AfterValidator(_name)]
 Shape = Annotated[list[Count], Field(min_length=1, max_length=3)]
-Lengths = Annotated[list[Positive], BeforeValidator(listed)]
+# One value may stand in for a list of them.
+_ONE_OR_MORE = (
+    BeforeValidator(listed),
+    WrapSerializer(lambda items, dump: dump(items)[0] if len(items) == 1 else dump(items)),
+)
+Lengths = Annotated[list[Positive], *_ONE_OR_MORE]
+Widths = Annotated[list[NonNegative], *_ONE_OR_MORE]
 Parameter = Annotated[Any, AfterValidator(_parameter)]
 _file_or_not = Discriminator(lambda value: "<file>" if is_file(value) else "<value>")
 Amount = Annotated[Annotated[Source, Tag("<file>")] | Annotated[NonNegative, Tag("<value>")], _file_or_not]
+Amounts = Annotated[list[Amount], *_ONE_OR_MORE]
 _Row = Annotated[list[float], Field(min_length=4, max_length=4)]
 Affine = Annotated[
     Annotated[Source, Tag("<file>")]

@@ -65,7 +65,7 @@ def mri_channel(
     else:
         if units is None:
             raise ValueError(
-                f"the trajectory reaches {abs(kspace.trajectory).max():.4g}, and files do not state its units. "
+                f"the trajectory reaches {abs(kspace.trajectory).max():.4g}, in units that no file states. "
                 'Give units: "radians", "cycles_per_voxel" or "cycles_per_fov".'
             )
         points = to_tensor(kspace.trajectory, "trajectory").to(data.real.dtype)

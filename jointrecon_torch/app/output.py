@@ -27,7 +27,7 @@ def check_folder(folder: Path, names: Iterable[str], overwrite: bool) -> list[st
     for name in names:
         if name not in earlier and os.path.lexists(folder / name):
             raise FileExistsError(
-                f"{folder / name} is in the way, and is not part of a result. Move it, or choose another --out."
+                f"{folder / name} is not part of a result. Move it, or choose another --out."
             )
     return earlier
 

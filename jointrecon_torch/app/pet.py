@@ -45,9 +45,9 @@ def build_pet(table: PET, files: Files, subject: Subject | None, shared: Grid | 
         grid = subject.grid if subject else files.placed(mu_grid or shared or _grid_of(header, table), table)
     if grid.voxel_size is None:
         raise ValueError("the projector needs voxel_size, in mm.")
-    if len(grid.shape) == 3 and header and header.plane_spacing:
-        if not math.isclose(header.plane_spacing, grid.spacing[0], rel_tol=0.01):
-            raise ValueError(f"the planes are {header.plane_spacing:g} mm apart, but the image has {grid}.")
+    apart = header.plane_spacing if header and len(grid.shape) == 3 else None
+    if apart and not math.isclose(apart, grid.spacing[0], rel_tol=0.01):
+        raise ValueError(f"the planes are {apart:g} mm apart, but the image has {grid}.")
 
     # Everything is checked before the projector is built, since that can take a while.
     shape = (*grid.shape[:-2], scanner.views, scanner.bins)
@@ -119,7 +119,7 @@ def _counts(counts: Tensor, shape: tuple[int, ...], table: PET) -> Tensor:
     negative = bool((counts < 0).any())
     if table.fidelity != "gaussian" and (negative or (table.fidelity is None and (counts % 1).any())):
         raise ValueError(
-            f"the sinogram has {'negative' if negative else 'fractional'} values, so it is already corrected. "
+            f"the sinogram has {'negative' if negative else 'fractional'} values, so it is corrected. "
             'Give the raw counts, or set fidelity = "gaussian" for a weighted Gaussian fidelity.'
         )
     return counts.reshape(shape)
@@ -155,9 +155,9 @@ def _check_gaps(counts: Tensor, scanner: Scanner) -> None:
         raise ValueError(
             "there are counts in the scanner's gaps. If the gaps were filled in, do not model them."
         )
-    if scanner == RingScanner.mmr() and counts.any():
-        if not counts[..., ~torch.from_numpy(RingScanner.mmr(gaps=True).detected())].any():
-            raise ValueError('the gaps of the mMR hold no counts. Use scanner = {kind = "mmr", gaps = true}.')
+    gaps = ~torch.from_numpy(RingScanner.mmr(gaps=True).detected())
+    if scanner == RingScanner.mmr() and counts.sum() > 1000 and not counts[..., gaps].any():
+        raise ValueError('the gaps of the mMR hold no counts. Use scanner = {kind = "mmr", gaps = true}.')
 
 
 def _fidelity(counts: Tensor, background: Tensor, detected: Tensor, table: PET, files: Files) -> Fidelity:

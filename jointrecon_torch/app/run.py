@@ -26,7 +26,7 @@ _PLAIN_ITERATIONS = 20
 def run(
     config: Config, beside: Path, data: Path | None, out: Path, *, device: str, overwrite: bool, quiet: bool
 ) -> dict[str, Any]:
-    """Reconstruct, fill the folder `out`, and return the metrics. Ctrl-C saves the last finished iteration."""
+    """Reconstruct, fill the folder `out`, and return the metrics. Ctrl-C saves the last iteration."""
     niftis = [f"{stem}.nii.gz" for stem in file_stems(list(config.channels))]
     check_folder(out, ["images.npz", "config.toml", "report.html", MANIFEST, *niftis], overwrite)
     experiment = build(config, beside, data, device)

@@ -2,11 +2,12 @@
 
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import Field, model_validator
 
 from jointrecon_torch.app.keys import (
     Affine,
     Amount,
+    Amounts,
     Count,
     Lengths,
     Name,
@@ -17,7 +18,7 @@ from jointrecon_torch.app.keys import (
     Shape,
     Source,
     Table,
-    listed,
+    Widths,
 )
 
 VERSION = 1
@@ -117,8 +118,8 @@ class PET(ChannelTable):
     type: Literal["pet"]
     nonnegative: bool = True
     scanner: Scanner | None = None
-    fwhm: Annotated[list[NonNegative], BeforeValidator(listed)] = [0.0]
-    factors: Annotated[list[Amount], BeforeValidator(listed)] | None = None
+    fwhm: Widths = Field(default=[0.0])
+    factors: Amounts | None = None
     attenuation: Source | None = None
     attenuation_units: Literal["1/mm", "1/cm"] = "1/mm"
     randoms: Amount | None = None
@@ -143,7 +144,7 @@ class MRI(ChannelTable):
 
 class Picture(ChannelTable):
     type: Literal["image"]
-    fwhm: Annotated[list[NonNegative], BeforeValidator(listed)] = [0.0]
+    fwhm: Widths = Field(default=[0.0])
 
 
 class Prior(Table):

@@ -39,7 +39,7 @@ class Reference:
         )
 
     def scores(self, image: Tensor) -> dict[str, Any]:
-        """SSIM, relative error and lesion values, as far as they are defined. Complex images count by magnitude."""
+        """SSIM, relative error and lesion values, as far as they are defined; of the magnitude if complex."""
         image = (image.abs() if image.is_complex() else image).detach().cpu()
         lesions = {name: {"mean": float(image[mask].mean())} for name, mask in self.lesions.items()}
         if (truth := self.truth) is None:
