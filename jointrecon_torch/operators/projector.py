@@ -11,7 +11,7 @@ from torch import Tensor
 
 from jointrecon_torch.cache import cached_arrays, digest
 from jointrecon_torch.operators import system_matrix
-from jointrecon_torch.operators.base import LinearOperator
+from jointrecon_torch.operators.base import LinearOperator, Map
 from jointrecon_torch.operators.blur import GaussianBlur
 from jointrecon_torch.operators.scanners import Scanner
 from jointrecon_torch.operators.sparse import SparseMatrix
@@ -26,6 +26,9 @@ from jointrecon_torch.tensors import (
 
 _CACHED_FROM = 2**23
 """Lines times pixels across. Smaller matrices take no longer to build than to look up."""
+
+_PLANES_AT_ONCE = 8
+"""Planes that share one pass over the matrix. More would no longer fit in the cache."""
 
 _MAX_ATTENUATION = 0.05
 """In 1/mm, five times water's. A map that is mostly above it is in other units."""
@@ -48,6 +51,7 @@ class PETProjector(LinearOperator):
 
     nonnegative_entries = True
     mirrored: Tensor
+    unmirrored: Tensor
     entries: Tensor
     factors: Tensor
 
@@ -93,27 +97,27 @@ class PETProjector(LinearOperator):
             )
             for prefix, shape in (("", size), ("transpose_", size[::-1]))
         )
-        for name in ("mirrored", "entries"):
+        for name in ("mirrored", "unmirrored", "entries"):
             self.register_buffer(name, torch.from_numpy(arrays[name]).flatten(), persistent=False)
 
     def _integrate(self, image: Tensor) -> Tensor:
-        pixels = self.matrix.size[1]
-        sinograms = []
-        for plane in image.reshape(-1, pixels):
-            mirrored = plane.index_select(0, self.mirrored).view(pixels, -1)
-            sinograms.append(self.matrix(mirrored).flatten().index_select(0, self.entries))
-        return torch.stack(sinograms).view(*image.shape[:-2], *self.data_shape[-2:])
+        def product(planes: Tensor) -> Tensor:
+            mirrored = planes.index_select(0, self.mirrored).view(len(planes), -1)
+            return self.matrix(mirrored).view(-1, *planes.shape[1:]).index_select(0, self.entries)
+
+        return _in_chunks(product, image, self.data_shape[-2:])
 
     def _smear(self, sinogram: Tensor) -> Tensor:
         lines, pixels = self.matrix.size
         copies = len(self.mirrored) // pixels
-        images = []
-        for plane in sinogram.reshape(-1, len(self.entries)):
-            spread = plane.new_zeros(lines * copies).scatter_add_(0, self.entries, plane).view(lines, copies)
-            images.append(
-                plane.new_zeros(pixels).scatter_add_(0, self.mirrored, self.transpose(spread).flatten())
-            )
-        return torch.stack(images).view(*sinogram.shape[:-2], *self.shape[-2:])
+
+        def product(planes: Tensor) -> Tensor:
+            count = planes.shape[1:]
+            spread = planes.new_zeros(lines * copies, *count).index_add_(0, self.entries, planes)
+            mirrored = self.transpose(spread.view(lines, -1)).view(-1, *count)
+            return mirrored.index_select(0, self.unmirrored).view(copies, pixels, *count).sum(0)
+
+        return _in_chunks(product, sinogram, self.shape[-2:])
 
     def _forward(self, x: Tensor) -> Tensor:
         return self.factors * self._integrate(self.blur._forward(x))
@@ -123,6 +127,15 @@ class PETProjector(LinearOperator):
 
     def sampled(self) -> Tensor:
         return self.factors > 0
+
+
+def _in_chunks(product: Map, planes: Tensor, shape: tuple[int, ...]) -> Tensor:
+    """Apply `product` to the planes of a volume or batch as columns `(entries, planes)`, or to one as a vector."""
+    chunks = planes.flatten(-2).reshape(-1, planes.shape[-2] * planes.shape[-1]).split(_PLANES_AT_ONCE)
+    results = [
+        product(chunk[0])[None] if len(chunk) == 1 else product(chunk.T.contiguous()).T for chunk in chunks
+    ]
+    return torch.cat(results).reshape(*planes.shape[:-2], *shape)
 
 
 def _checked_attenuation(attenuation: Tensor | np.ndarray, shape: tuple[int, ...]) -> Tensor:

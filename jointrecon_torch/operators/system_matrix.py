@@ -20,7 +20,8 @@ def system_matrix(
     """The arrays of the reduced matrix M and of its transpose, in CSR form.
 
     `mirrored` (pixels, copies) indexes the flat image to give its mirror images X, and `entries`
-    (views · bins) indexes the flat product M X to give the sinogram.
+    (views · bins) indexes the flat product M X to give the sinogram. `unmirrored` (copies, pixels) indexes the flat X
+    to turn each mirror image back.
     """
     square = shape[0] == shape[1] and voxel_size[0] == voxel_size[1]
     angle, offset = (array.ravel() for array in scanner.lines())
@@ -31,8 +32,10 @@ def system_matrix(
             break
     matrix = _joseph(lines, shape, voxel_size, scanner.radius)
     transpose = matrix.T.tocsr()
+    mirrored = _mirror_images(shape, copies)
     return {
-        "mirrored": _mirror_images(shape, copies),
+        "mirrored": mirrored.astype(np.int32),
+        "unmirrored": (mirrored.argsort(axis=0) * copies + np.arange(copies)).T.astype(np.int32, order="C"),
         "entries": family * copies + copy,
         **{name: getattr(matrix, name) for name in ("data", "indices", "indptr")},
         **{f"transpose_{name}": getattr(transpose, name) for name in ("data", "indices", "indptr")},

@@ -10,7 +10,8 @@ from jointrecon_torch.solvers.noise import curvature, dispersion, noise_in_gradi
 from jointrecon_torch.solvers.track import Track
 from jointrecon_torch.tensors import last_axes, squared_magnitude
 
-_NOISE_FORCE = 0.02
+_NOISE_FORCE = 0.04
+_NOISE_WIDTH = 2.0
 
 _CLEAR_SNR = 10.0
 """Fine detail with this signal-to-noise ratio is as good as known."""
@@ -25,10 +26,17 @@ def _filled(track: Track) -> float:
 def choose_alpha(track: Track) -> float | Tensor:
     """The α at which noise pushes on a pixel with a small, fixed fraction of the force that TV can hold.
 
+    The push is averaged over a few pixels, since TV resists smooth noise, such as PET's, less than white noise.
     Undersampled data get more, since the iterations must also fill in what was not measured.
     """
-    noise = noise_in_gradient(track.data, track.image)
-    force = squared_magnitude(noise).mean(last_axes(len(track.grid.shape)), keepdim=True).sqrt()
+    ndim = len(track.grid.shape)
+
+    def level(noise: Tensor) -> Tensor:
+        smooth = gaussian_blur(noise, [_NOISE_WIDTH] * ndim)
+        return squared_magnitude(smooth).mean(last_axes(ndim), keepdim=True).sqrt()
+
+    white = white_noise(track.image[(0,) * len(track.data.channel.batch)].real)
+    force = level(noise_in_gradient(track.data, track.image)) / level(white)
     return _plain(torch.where(force > 0, _NOISE_FORCE / (force * _filled(track)), 1))
 
 

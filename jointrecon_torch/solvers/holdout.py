@@ -19,7 +19,7 @@ from jointrecon_torch.trees import map_tensors
 
 _WITHHELD = 0.1
 _RISE = 0.02
-_PROGRESS = 1e-4
+_PROGRESS = 2e-3
 
 _PATIENCE = 8
 """The iterations over which progress is judged."""

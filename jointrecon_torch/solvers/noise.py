@@ -52,7 +52,10 @@ def _roughness(values: Tensor, weights: Tensor) -> Tensor:
     if len(values) < 2 or not values.any():
         return weights.new_ones(())
     squares = squared_magnitude(values.diff()) / (1 / weights[1:] + 1 / weights[:-1])
-    variance = squares.median() / (math.log(2) if values.is_complex() else _MEDIAN_OF_SQUARED_NORMAL)
+    blocks = squares.tensor_split(min(max(len(squares) // 256, 1), 32))
+    # The calmest stretch has least signal in it: the rim of k-space, say.
+    calmest = torch.stack([block.median() for block in blocks]).min()
+    variance = calmest / (math.log(2) if values.is_complex() else _MEDIAN_OF_SQUARED_NORMAL)
     return variance.maximum(_NOISE_FLOOR**2 * (weights * squared_magnitude(values)).mean())
 
 
