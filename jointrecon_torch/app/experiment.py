@@ -67,7 +67,7 @@ def build(
     folder = beside / (config.data_folder or "") if data is None else Path(data)
     files = Files(folder, beside, getattr(torch, config.precision))
     arguments_of(config, files)  # Faults in the parameters show before any file is read.
-    phantom = config.phantom and make_phantom(config.phantom, files)
+    phantom = make_phantom(config.phantom, files) if config.phantom else None
     subjects, priors = {}, {}
     for name, table in config.channels.items():
         with about(f"channels.{name}"):
@@ -80,7 +80,8 @@ def build(
     scans, grid = scans_of(config, files, subjects)
     grid = positioned(grid, {name: own for name, (_, own) in (scans | priors).items()})
     channels = [on_grid(name, *scans[name], grid).to(target) for name in config.channels]
-    arguments = arguments_of(config, files, len(grid.shape)) | {"voxel_size": grid.spacing}
+    arguments = arguments_of(config, files, len(grid.shape))
+    arguments["voxel_size"] = grid.spacing
     for name, (image, own) in priors.items():
         with about(f"priors.{name}"):
             arguments.setdefault("priors", []).append(moved(image, own, grid).to(target))

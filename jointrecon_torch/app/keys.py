@@ -55,12 +55,14 @@ def explain(error: ValidationError, content: Any) -> str:
     if fault["type"] == "missing":
         message = f"the key {fault['loc'][-1]!r} is missing."
     elif fault["type"] in ("union_tag_not_found", "union_tag_invalid"):
-        message = 'needs type = "pet", "mri" or "image".'
+        given = f", not {fault['ctx']['tag']!r}" if "tag" in fault["ctx"] else ""
+        message = f'needs type = "pet", "mri" or "image"{given}.'
     elif fault["type"] == "value_error":
         message = fault["msg"].removeprefix("Value error, ")
     else:
         rule = re.sub(r"valid dictionary.*", "table", fault["msg"].removeprefix("Input "))
-        message = f"{rule}, not {str(fault['input'])[:60]!r}." if "not " not in rule else f"{rule}."
+        given = ("the text " if isinstance(fault["input"], str) else "") + repr(fault["input"])[:60]
+        message = f"{rule}." if "not " in rule else f"{rule}, not {given}."
     return f"{'.'.join(keys)}: {message}" if keys else message
 
 

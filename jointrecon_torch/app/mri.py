@@ -60,7 +60,7 @@ def mri_channel(
         mask = (data != 0).any(0) if kspace.mask is None else to_tensor(kspace.mask, "mask")
         if estimate:
             centre = (data, mask) if lines is None else (lines, kspace.calibration_mask)
-            maps = calibration.espirit(*centre, **espirit or {}).to(data.dtype)  # type: ignore[arg-type]
+            maps = calibration.espirit(*centre, **espirit or {}).to(data.dtype)
         operator, data = CartesianMRI(mask, maps), data * mask
     else:
         if units is None:

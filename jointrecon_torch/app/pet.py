@@ -92,7 +92,7 @@ def _scanner(table: PET, header: io.Sinogram | None) -> Scanner:
         if not header.arc_corrected and header.ring_radius and header.detectors == 2 * views:
             if header.angles[0]:
                 _log.warning("The image is turned by the first view's %.3g°.", math.degrees(header.angles[0]))
-            return RingScanner(header.ring_radius, header.detectors, bins)
+            return RingScanner(header.ring_radius, 2 * views, bins)
         raise ValueError(
             "the header lacks the scanner's geometry, or views are merged (mashed). Give scanner."
         )

@@ -16,8 +16,6 @@ from jointrecon_torch.model.fidelities import Poisson
 from jointrecon_torch.pictures import COLOURS, displayed, png_uri, window
 from jointrecon_torch.solvers.result import Result
 
-__all__ = ["render", "report_html"]
-
 _OPTIMALITY = {"gap": "gap", "image_constraint": "constraint on u", "auxiliary_constraint": "constraint on z"}
 
 

@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import torch
 
 from jointrecon_torch.app.arguments import file_stems
 from jointrecon_torch.app.config import read_config
@@ -30,11 +29,13 @@ def run(
     niftis = [f"{stem}.nii.gz" for stem in file_stems(list(config.channels))]
     check_folder(out, ["images.npz", "config.toml", "report.html", MANIFEST, *niftis], overwrite)
     experiment = build(config, beside, data, device)
+    # These come first, so that Ctrl-C has only files left to write.
+    plain = [plain_reconstruction(channel, _PLAIN_ITERATIONS) for channel in experiment.channels]
     watcher, start = Watcher(experiment), time.perf_counter()
     result, interrupted = watcher.run(quiet)
     seconds = time.perf_counter() - start
 
-    with staged(out, overwrite) as folder, torch.no_grad():
+    with staged(out, overwrite) as folder:
         images = {
             name: image.cpu().numpy() for name, image in zip(config.channels, result.images, strict=True)
         }
@@ -42,7 +43,6 @@ def run(
         for name, image in zip(niftis, images.values(), strict=True):
             write_nifti(folder / name, image, experiment.grid.affine, voxel_size=experiment.grid.voxel_size)
         experiment.write_config(folder / "config.toml", result.parameters)
-        plain = [plain_reconstruction(channel, _PLAIN_ITERATIONS) for channel in experiment.channels]
         watcher.score(result)
         metrics = metrics_of(experiment, read_config(folder / "config.toml"), result, plain, watcher.curves)
         metrics |= {"seconds": round(seconds, 3), "device": device} | (

@@ -57,4 +57,4 @@ def _offsets(shape: Shape, axes: Sequence[int], centre: int) -> tuple[np.ndarray
         raise ValueError(f"axes must lie between 0 and {len(shape) - 1}, not {list(axes)}.")
     ranges = [np.arange(n) - n // 2 if axis in axes else np.zeros(1, int) for axis, n in enumerate(shape)]
     offsets = np.stack(np.meshgrid(*ranges, indexing="ij"))
-    return offsets, ((-centre <= 2 * offsets) & (2 * offsets < centre)).all(0)
+    return offsets, np.logical_and.reduce((-centre <= 2 * offsets) & (2 * offsets < centre))

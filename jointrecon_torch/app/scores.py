@@ -1,7 +1,6 @@
 """Compares images with their truth. Nothing here reaches a reconstruction."""
 
 import logging
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,7 +8,7 @@ from torch import Tensor
 
 from jointrecon_torch.app.files import Files
 from jointrecon_torch.app.grids import Grid, moved
-from jointrecon_torch.app.keys import Source
+from jointrecon_torch.app.keys import Source, about
 from jointrecon_torch.app.schema import Config
 from jointrecon_torch.app.simulated import Subject
 from jointrecon_torch.learning.ssim import ssim
@@ -67,34 +66,30 @@ def references_of(
     """One reference for each channel, whose own grid is in `grids`. Absent files get one notice."""
     absent: dict[str, None] = {}
 
-    def reader(name: str) -> Callable[[Source | Tensor | None], Tensor | None]:
-        def read(source: Source | Tensor | None) -> Tensor | None:
-            if not isinstance(source, Source):
-                return source if source is None else moved(source.to(files.precision), grids[name], grid)
-            try:
-                image, own = files.image(source)
-            except FileNotFoundError:
-                absent[source.file] = None
-                return None
+    def read(source: Source | Tensor | None, own: Grid) -> Tensor | None:
+        if source is None:
+            return None
+        if isinstance(source, Tensor):
+            return moved(source.abs() if source.is_complex() else source.to(files.precision), own, grid)
+        try:
+            image, stated = files.image(source)
+        except FileNotFoundError:
+            absent[source.file] = None
+            return None
+        with about(source.file):
             # An array that states no position lies as its channel does.
-            own = grids[name] if own.affine is None and own.shape == grids[name].shape else own
-            try:
-                return moved(image.abs() if image.is_complex() else image, own, grid)
-            except ValueError as error:
-                raise ValueError(f"{source.file}: {error}") from None
-
-        return read
+            return read(image, own if stated.affine is None and stated.shape == own.shape else stated)
 
     references = []
     for name, table in config.channels.items():
-        read, subject = reader(name), subjects[name]
-        truth = read(
-            table.truth
-            or (subject and (subject.image.abs() if subject.image.is_complex() else subject.image))
+        own, subject = grids[name], subjects[name]
+        image, head, lesions = (
+            (subject.image, subject.region, subject.lesions) if subject else (None, None, {})
         )
-        region = _mask(read(config.setting(name, "region") or (subject and subject.region)), "The region")
-        sources = config.setting(name, "lesions") or (subject.lesions if subject else {})
-        masks = {label: _mask(read(source), f"The lesion {label}") for label, source in sources.items()}
+        truth = read(table.truth or image, own)
+        region = _mask(read(config.setting(name, "region") or head, own), "The region")
+        sources = config.setting(name, "lesions") or lesions
+        masks = {label: _mask(read(source, own), f"The lesion {label}") for label, source in sources.items()}
         span = table.data_range or (0.0 if truth is None else float(truth.max() - truth.min().clamp(max=0)))
         references.append(
             Reference(truth, span or 1.0, region, {k: m for k, m in masks.items() if m is not None})
