@@ -1,6 +1,11 @@
 """The public names, which `jointrecon_torch` itself hands out."""
 
+from jointrecon_torch.learning.case import Case
+from jointrecon_torch.learning.course import Tuning
+from jointrecon_torch.learning.module import CoupledBregman
+from jointrecon_torch.learning.network import MapNetwork
 from jointrecon_torch.learning.ssim import ssim
+from jointrecon_torch.learning.tuning import tune
 from jointrecon_torch.model.channel import Channel
 from jointrecon_torch.model.distances import bregman_distance, infimal_convolution_integrand
 from jointrecon_torch.model.fidelities import Gaussian, Poisson
@@ -14,6 +19,7 @@ from jointrecon_torch.operators.noncartesian import NonCartesianMRI
 from jointrecon_torch.operators.projector import PETProjector
 from jointrecon_torch.operators.resample import Resample
 from jointrecon_torch.operators.scanners import ParallelScanner, RingScanner
+from jointrecon_torch.progress import progress_bar
 from jointrecon_torch.solvers.bregman import coupled_bregman
 from jointrecon_torch.solvers.guard import Guard
 from jointrecon_torch.solvers.parameters import Schedule
@@ -24,13 +30,16 @@ from jointrecon_torch.solvers.result import Result, Status
 __all__ = [
     "PDHG",
     "CartesianMRI",
+    "Case",
     "Channel",
+    "CoupledBregman",
     "Gaussian",
     "GaussianBlur",
     "Gradient",
     "Guard",
     "Identity",
     "LinearOperator",
+    "MapNetwork",
     "MatrixOperator",
     "NonCartesianMRI",
     "PETProjector",
@@ -41,13 +50,16 @@ __all__ = [
     "RingScanner",
     "Schedule",
     "Status",
+    "Tuning",
     "bregman_distance",
     "coupled_bregman",
     "espirit",
     "espirit_noncartesian",
     "infimal_convolution_integrand",
     "plain_reconstruction",
+    "progress_bar",
     "ssim",
+    "tune",
     "whiten",
     "whitening_matrix",
 ]

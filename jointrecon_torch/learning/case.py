@@ -1,0 +1,154 @@
+"""A training case: scans, and the truth that their reconstruction is scored against."""
+
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from jointrecon_torch.learning.ssim import ssim
+from jointrecon_torch.model.channel import Channel
+from jointrecon_torch.operators.base import LinearOperator
+from jointrecon_torch.solvers.parameters import per_channel
+from jointrecon_torch.solvers.problem import checked_channels
+from jointrecon_torch.tensors import check_broadcasts, check_finite, last_axes, to_tensor
+from jointrecon_torch.trees import tensors_in, with_tensors
+
+
+@dataclass(init=False, eq=False, repr=False)
+class Case:
+    """One subject, or a batch of them.
+
+    Args:
+        channels: The scans.
+        truths: An image for each channel; None for one that is not scored.
+        data_ranges: The span of each truth's values, for SSIM. By default from 0 to its largest.
+        region: The mask to score over, or a list with one for each channel.
+        priors: The subject's known images, as in `coupled_bregman`.
+    """
+
+    channels: list[Channel]
+    truths: list[Tensor | None]
+    data_ranges: list[Tensor | None]
+    regions: list[Tensor | None]
+    priors: list[Tensor]
+
+    def __init__(
+        self,
+        channels: Channel | Sequence[Channel],
+        truths: Any,
+        data_ranges: Any = None,
+        region: Any = None,
+        priors: Sequence[Any] = (),
+    ) -> None:
+        self.channels = checked_channels(channels)
+        count, first = len(self.channels), self.channels[0]
+
+        def images(values: Any, name: str) -> list[Tensor | None]:
+            listed = per_channel(values, count, name) if isinstance(values, Sequence) else [values] * count
+            return [None if value is None else _image(value, first, name) for value in listed]
+
+        if count > 1 and not isinstance(truths, Sequence):
+            raise TypeError("truths must be a list with an image, or None, for each channel.")
+        self.truths, self.regions = images(truths, "truths"), images(region, "region")
+        if all(truth is None for truth in self.truths):
+            raise ValueError("A case needs the truth of at least one channel.")
+        spans = zip(self.truths, per_channel(data_ranges, count, "data_ranges"), strict=True)
+        self.data_ranges = [None if truth is None else _range(truth, span, first) for truth, span in spans]
+        self.priors = [_image(prior, first, "A prior") for prior in priors]
+
+    def ssim(self, images: Sequence[Tensor]) -> Tensor:
+        """The differentiable SSIM of each scored channel, `(*batch, channels)`. Its sum is the joint SSIM."""
+        rows = zip(images, self.truths, self.data_ranges, self.regions, strict=True)
+        scores = [
+            ssim(image / span, truth / span, 1.0, region, ndim=len(self.channels[0].shape))
+            for image, truth, span, region in rows
+            if truth is not None and span is not None
+        ]
+        return torch.stack(scores, -1)
+
+    def to(self, *args: Any, **kwargs: Any) -> "Case":
+        """A copy on another device or in another precision. Takes the arguments of `Tensor.to`."""
+        channels = [channel.to(*args, **kwargs) for channel in self.channels]
+        return Case(channels, self.truths, self.data_ranges, self.regions, self.priors)
+
+    @staticmethod
+    def stack(cases: Sequence["Case"]) -> "Case":
+        """Cases with equal operators as one batch: the `collate_fn` of a `DataLoader`."""
+        if len({(len(c.channels), len(c.priors), c.channels[0].batch) for c in cases}) != 1:
+            raise ValueError("A batch needs one or more cases, alike in their channels and priors.")
+        channels = [_stacked_channel(scans) for scans in zip(*(c.channels for c in cases), strict=True)]
+        parts = [
+            [_stacked(values, name) for values in zip(*(getattr(c, name) for c in cases), strict=True)]
+            for name in ("truths", "data_ranges", "regions", "priors")
+        ]
+        return Case(channels, parts[0], parts[1], parts[2], parts[3])
+
+    def __repr__(self) -> str:
+        first, names = self.channels[0], ", ".join(str(channel.name) for channel in self.channels)
+        return f"Case({names}, shape={first.shape}, batch={first.batch})"
+
+
+def _image(value: Any, channel: Channel, name: str) -> Tensor:
+    """A real image for each member of the channel's batch, on its device and in its precision."""
+    image, full = to_tensor(value, name), (*channel.batch, *channel.shape)
+    if image.shape[-len(channel.shape) :] != channel.shape:
+        raise ValueError(f"{name}: the shape is {tuple(image.shape)}, but the images have {channel.shape}.")
+    check_broadcasts(image, full, name)
+    check_finite(image, name)
+    image = image.abs() if image.is_complex() else image
+    return image.to(channel.data.device, channel.data.dtype.to_real()).expand(full)
+
+
+def _range(truth: Tensor, given: Any, channel: Channel) -> Tensor:
+    peak = functools.partial(torch.amax, dim=last_axes(len(channel.shape)), keepdim=True)
+    span = peak(truth) + peak(-truth).clamp(min=0)
+    if given is not None:
+        span = to_tensor(given, "data_ranges").to(span).expand_as(span)
+    if not (span.isfinite() & (span > 0)).all():
+        raise ValueError("data_ranges must be finite and above 0. Give one for a truth that is all zero.")
+    return span
+
+
+def _stacked(values: Sequence[Any], name: str) -> Tensor | None:
+    if all(value is None for value in values):
+        return None
+    if any(value is None for value in values):
+        raise ValueError(f"The cases of a batch must all have {name} for the same channels.")
+    return torch.stack(list(values))
+
+
+def _stacked_channel(scans: Sequence[Channel]) -> Channel:
+    first = scans[0]
+    kinds = {(type(s.fidelity), len(tensors_in(s.fidelity)), s.nonnegative) for s in scans}
+    if len(kinds) > 1 or not all(_equal(scan.operator, first.operator) for scan in scans[1:]):
+        raise ValueError(
+            f"The cases differ in the operator or the fidelity of {first.name}, so they cannot form a batch. "
+            "Share one operator among them, or load them one by one with batch_size=None."
+        )
+    parts = [[part.expand(scan.data.shape) for part in tensors_in(scan.fidelity)] for scan in scans]
+    return replace(first, fidelity=with_tensors(first.fidelity, map(torch.stack, zip(*parts, strict=True))))
+
+
+def _equal(first: LinearOperator, second: LinearOperator) -> bool:
+    """Whether two operators act alike, which their effect on one irregular image shows."""
+    if first is second:
+        return True
+    if (first.shape, first.data_shape, first.precision) != (
+        second.shape,
+        second.data_shape,
+        second.precision,
+    ):
+        return False
+    device = next((buffer.device for buffer in first.buffers()), None)
+    probe = irregular(first.shape).to(device, first.precision or torch.get_default_dtype())
+    one, other = first(probe), second(probe)
+    return bool((one - other).norm() <= 1e-6 * one.norm())
+
+
+def irregular(shape: Sequence[int]) -> Tensor:
+    """Fixed values in [−1, 1] without a pattern, in float64 on the CPU."""
+    index = torch.arange(torch.Size(shape).numel(), dtype=torch.float64, device="cpu")
+    return index.square().cos().reshape(tuple(shape))

@@ -1,0 +1,70 @@
+"""What a tuning returns."""
+
+import io
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, repr=False)
+class Tuning:
+    """The course of a tuning. Entry k of each list is after k gradient steps, so entry 0 is the start."""
+
+    names: tuple[str, ...]
+    """The channels."""
+    training: list[float] = field(default_factory=list)
+    """The joint SSIM: summed over the channels, and averaged over the cases."""
+    validation: list[float] = field(default_factory=list)
+    """The same for the validation cases; empty without any."""
+    parameters: list[dict[str, list[float]]] = field(default_factory=list)
+    """`CoupledBregman.summary()`."""
+
+    @property
+    def best_step(self) -> int:
+        """The step whose parameters the model keeps: the best in validation, or else in training."""
+        scores = self.validation or self.training
+        return scores.index(max(scores))
+
+    def plot(self) -> "Figure":
+        """The scores and the parameters over the steps."""
+        from matplotlib.figure import Figure
+        from matplotlib.ticker import MaxNLocator
+
+        kinds = list(self.parameters[0])
+        figure = Figure(figsize=(4 * (1 + len(kinds)), 3.2), layout="constrained")
+        panels = figure.subplots(1, 1 + len(kinds))
+        for label, scores, style in (
+            ("training", self.training, ".-k"),
+            ("validation", self.validation, ".-g"),
+        ):
+            if scores:
+                panels[0].plot(scores, style, label=label)
+        for axes, kind in zip(panels[1:], kinds, strict=True):
+            for index, name in enumerate(self.names):
+                axes.plot(
+                    [step[kind][index] for step in self.parameters], ".-", label=name.replace("$", r"\$")
+                )
+        panels[1].set_yscale("log")
+        for axes, title in zip(panels, ["joint SSIM", *kinds], strict=True):
+            axes.axvline(self.best_step, color="grey", linestyle=":", label="best")
+            axes.set(title=title, xlabel="gradient step")
+            axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+            axes.legend(frameon=False)
+        return figure
+
+    def __repr__(self) -> str:
+        best = self.best_step
+        parts = [
+            f"{label} {scores[0]:.4f} → {scores[best]:.4f}"
+            for label, scores in (("training", self.training), ("validation", self.validation))
+            if scores
+        ]
+        return f"Joint SSIM at step {best} of {len(self.training) - 1}, the best: {', '.join(parts)}"
+
+    def _repr_png_(self) -> bytes:
+        """Shows the plot in a notebook."""
+        file = io.BytesIO()
+        self.plot().savefig(file, format="png", dpi=100)
+        return file.getvalue()

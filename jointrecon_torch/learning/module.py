@@ -1,0 +1,145 @@
+"""`coupled_bregman` as a module whose parameters can be learned."""
+
+import inspect
+from collections.abc import Collection, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from jointrecon_torch.learning.case import Case
+from jointrecon_torch.learning.network import offsets
+from jointrecon_torch.learning.ranges import bounded, confined, free
+from jointrecon_torch.model.channel import Channel
+from jointrecon_torch.solvers.bregman import coupled_bregman
+from jointrecon_torch.solvers.parameters import Parameter, Schedule, per_channel
+from jointrecon_torch.solvers.problem import checked_channels
+from jointrecon_torch.solvers.result import Result
+from jointrecon_torch.tensors import check_count, to_tensor
+
+NAMES = ("alpha", "own_weight")
+
+
+class CoupledBregman(nn.Module):
+    """The unrolled reconstruction. `model(case)` or `model(channels)` returns a `Result`.
+
+    No optimiser can push α or an own weight out of its range, and a weight of exactly 0 or 1 can leave it.
+
+    Args:
+        alpha: The start for each channel: a number, a map or a `Schedule`. It is learned in that form.
+        own_weight: The same, or one for all. None if `weights` gives the full matrix, which is not learned.
+        iterations: For each channel, or for all.
+        knots: Learn schedules that interpolate this many values, evenly spread over the iterations.
+        network: Makes maps for each subject, such as a `MapNetwork`. It gets the plain reconstructions in
+            units of their contrast, `(cases, channels, *shape)`, and returns `(cases, 2 · channels, *shape)`:
+            what to add to each log α, and then to the logit of each own weight.
+        frozen: What stays as given: "alpha", "own_weight", or one channel's, such as "own_weight.1".
+        options: Further keywords of `coupled_bregman`. Here `gradient` is "damped" by default.
+    """
+
+    def __init__(
+        self,
+        alpha: Sequence[Parameter] | Parameter,
+        own_weight: Sequence[Parameter] | Parameter | None = None,
+        iterations: Sequence[int] | int | None = None,
+        *,
+        knots: int | None = None,
+        network: nn.Module | None = None,
+        frozen: Collection[str] = (),
+        **options: Any,
+    ) -> None:
+        super().__init__()
+        inspect.signature(coupled_bregman).bind(None, **options)
+        count = len(alpha) if isinstance(alpha, Sequence) or getattr(alpha, "ndim", 0) else 1  # type: ignore[arg-type]
+        self.iterations = tuple(per_channel(iterations, count, "iterations"))
+        for value in self.iterations:
+            check_count(value, "iterations")
+        if knots is not None:
+            check_count(knots, "knots")
+        if own_weight is not None and options.get("weights") is not None:
+            raise ValueError("Give own_weight or the full matrix of weights, not both.")
+        given = {"alpha": alpha, "own_weight": 1.0 if own_weight is None and count == 1 else own_weight}
+        if options.get("weights") is not None:
+            del given["own_weight"]
+
+        keys = [f"{name}.{index}" for name in given for index in range(count)]
+        frozen = {frozen} if isinstance(frozen, str) else set(frozen)
+        if unknown := frozen - {*NAMES, *keys}:
+            raise ValueError(f"Cannot freeze {min(unknown)!r}. Known are: {', '.join([*given, *keys])}.")
+        self.frozen = tuple(key for key in keys if key in frozen or key.partition(".")[0] in frozen)
+        self.alpha, self.own_weight = nn.ParameterList(), nn.ParameterList()
+        for name, values in given.items():
+            for index, value in enumerate(per_channel(values, count, name)):
+                learned = f"{name}.{index}" not in self.frozen
+                start = _knots(name, value, self.iterations[index], knots if learned else None)
+                getattr(self, name).append(nn.Parameter(start, requires_grad=learned))
+        self.network = network
+        self.options = {"gradient": "damped", **options}
+
+    def forward(self, case: Case | Channel | Sequence[Channel], **changes: Any) -> Result:
+        """Reconstruct. Keywords, such as a `callback`, go to `coupled_bregman` and replace the model's."""
+        channels = case.channels if isinstance(case, Case) else checked_channels(case)
+        own = {"priors": case.priors} if isinstance(case, Case) and case.priors else {}
+        arguments = self.arguments(channels) | own | changes
+        if len(channels) == 1 and not arguments.get("priors") and "own_weight" in arguments:
+            arguments["own_weight"] = 1.0  # There is nobody to share with.
+        return coupled_bregman(channels, **arguments)
+
+    def arguments(self, channels: Sequence[Channel] | None = None) -> dict[str, Any]:
+        """The keywords of `coupled_bregman`. Without `channels`, they lack the network's maps."""
+        if channels is not None and len(channels) != len(self.alpha):
+            raise ValueError(f"The model has alpha for {len(self.alpha)} channels, but got {len(channels)}.")
+        maps = None
+        if self.network is not None and channels is not None:
+            maps = offsets(self.network, channels, self.alpha[0].dtype)
+        arguments: dict[str, Any] = {}
+        for kind, name in enumerate(NAMES):
+            for index, knots in enumerate(getattr(self, name)):
+                steps = knots if len(knots) == 1 else _interpolated(knots, self.iterations[index])
+                if maps is not None and f"{name}.{index}" not in self.frozen:
+                    steps = torch.stack([step + maps[kind, index] for step in confined(name, steps)])
+                values = bounded(name, steps)
+                value = values[0] if len(values) == 1 else Schedule(values)
+                arguments[name] = (*arguments.get(name, ()), value)
+        return {**arguments, "iterations": self.iterations, **self.options}
+
+    @torch.no_grad()
+    def summary(self) -> dict[str, list[float]]:
+        """One typical value of each channel's `alpha` and `own_weight`, without the network's maps."""
+        return {
+            name: [float(bounded(name, knots.mean())) for knots in getattr(self, name)]
+            for name in NAMES
+            if len(getattr(self, name))
+        }
+
+    def __repr__(self) -> str:
+        parts = [f"{name}=({', '.join(f'{v:.3g}' for v in row)})" for name, row in self.summary().items()]
+        parts.append(f"iterations={self.iterations}")
+        if (knots := max(len(values) for values in (*self.alpha, *self.own_weight))) > 1:
+            parts.append(f"knots={knots}")
+        if self.network is not None:
+            parts.append(f"network={type(self.network).__name__}")
+        return f"CoupledBregman({', '.join(parts)})"
+
+
+def _knots(name: str, value: Parameter | None, iterations: int, knots: int | None) -> Tensor:
+    """The free values to start from, `(knots, *map)`."""
+    if value is None:
+        raise ValueError(
+            f"Learning needs a start for each {name}. To take the automatic ones, use "
+            "CoupledBregman(**coupled_bregman(channels).parameters)."
+        )
+    steps = [to_tensor(step, name) for step in (value.values if isinstance(value, Schedule) else [value])]
+    if not steps or steps[0].is_complex():
+        raise ValueError(f"{name} must be a real number, a map, or a Schedule with at least one value.")
+    if len(steps) > 1:
+        steps = (steps + steps[-1:] * iterations)[:iterations]
+    start = free(name, torch.stack(steps).detach().double())
+    return _interpolated(start, min(knots or len(start), iterations)).to(torch.get_default_dtype())
+
+
+def _interpolated(values: Tensor, count: int) -> Tensor:
+    """`count` values along the first axis, linear between the given ones and with the same ends."""
+    rows = values.reshape(len(values), -1).T[None]
+    spread = nn.functional.interpolate(rows, count, mode="linear", align_corners=True)
+    return spread[0].T.reshape(count, *values.shape[1:]).contiguous()
