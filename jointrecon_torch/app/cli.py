@@ -92,6 +92,84 @@ def info(
     print(describe(file, variable=variable, select={k: int(v) if v.isdecimal() else v for k, _, v in pairs}))
 
 
+Cases = Annotated[
+    Path | None,
+    typer.Option(metavar="DIR", help="A case folder, or a folder of them. By default the phantom."),
+]
+Methods = Annotated[
+    list[str] | None, typer.Option("--method", metavar="NAME", help="Only this row. May be repeated.")
+]
+Parameters = Annotated[
+    Path | None, typer.Option(metavar="FILE", help="A study's parameters.toml, instead of the shipped one.")
+]
+Size = Annotated[int, typer.Option(min=48, max=1024, help="The phantom's width in pixels.")]
+
+
+@app.command()
+def study(
+    out: Out,
+    data: Cases = None,
+    methods: Methods = None,
+    samplings: Annotated[
+        list[str] | None,
+        typer.Option("--sampling", metavar="NAME", help="Only this sampling. May be repeated."),
+    ] = None,
+    tune: Annotated[bool, typer.Option("--tune", help="Tune each cell on the first subject.")] = False,
+    runs: Annotated[int, typer.Option(min=1, help="The runs that --tune spends on each search.")] = 20,
+    parameters: Parameters = None,
+    size: Size = 272,
+    device: Device = "cpu",
+    overwrite: Overwrite = False,
+    quiet: Quiet = False,
+) -> None:
+    """Compare every method on the paper's four samplings. Run it again to resume."""
+    from jointrecon_torch.app.study import cases, table
+
+    table.study(
+        cases.subjects_in(data, size),
+        out,
+        methods=methods or (),
+        samplings=samplings or (),
+        parameters_file=parameters,
+        runs=runs if tune else None,
+        device=device,
+        overwrite=overwrite,
+        quiet=quiet,
+    )
+    print(f"Report: {out / 'report.html'}")
+
+
+@app.command()
+def lesions(
+    out: Out,
+    data: Cases = None,
+    methods: Methods = None,
+    sampling: Annotated[str, typer.Option(metavar="NAME", help="full, half, spokes or spiral.")] = "full",
+    seeds: Annotated[int, typer.Option(min=1, help="Draws of the noise and of the lesions' places.")] = 5,
+    parameters: Parameters = None,
+    size: Size = 272,
+    device: Device = "cpu",
+    overwrite: Overwrite = False,
+    quiet: Quiet = False,
+) -> None:
+    """Measure lesion recovery, false detections and misregistration on the last subject."""
+    from jointrecon_torch.app.study.cases import subjects_in
+    from jointrecon_torch.app.study.lesions import lesion_study
+
+    lesion_study(
+        subjects_in(data, size)[-1],
+        out,
+        methods=methods or (),
+        sampling=sampling,
+        seeds=seeds,
+        parameters_file=parameters,
+        device=device,
+        overwrite=overwrite,
+        quiet=quiet,
+    )
+    print(f"Report: {out / 'report.html'}")
+
+
 def main() -> None:
     """Run the command, and turn what the user can put right into one line."""
     logging.basicConfig(format="Note: %(message)s")

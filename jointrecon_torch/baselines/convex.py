@@ -76,6 +76,10 @@ class Convex:
         steps = Steps(0.5 / reach, 1 / (inertia + stiffness), inertia, stack.floor, relaxation)
         return cls(stack, settings, prior, steps, stiffness)
 
+    def at(self, iteration: int) -> "Convex":
+        """The regulariser for an iteration, counted from 1: always the same."""
+        return self
+
     def start(self, x: Tensor) -> Variables:
         """The variables with a dual of 0."""
         grid = self.stack.grid

@@ -1,7 +1,8 @@
-"""Methods that take their edges from one finished image. The package's docstring explains the shared arguments.
+"""Methods that take their edges from one finished image. The package explains the shared arguments.
 
-That image is either known, `priors=[image]`, or the channel `guide`, by index or name and by default the last.
-That channel is reconstructed first, with its own `alpha` and `iterations`, by `guide_method`: "tv" or "bregman_tv".
+That image is either known, `priors=[image]`, or the channel `guide`, by index or name and by default the
+last. That channel is reconstructed first, with its own `alpha` and `iterations`, by `guide_method`: "tv" or
+"bregman_tv".
 """
 
 import itertools
@@ -57,9 +58,9 @@ def directional_tv(
     voxel_size: Numbers = 1.0,
     callback: Callback = None,
 ) -> Result:
-    """Directional TV (Ehrhardt and Betcke, 2016): min α H(K u) + Σ |(I − γ ξ ξᵀ) ∇u|, for ξ = ∇v / √(|∇v|² + η²).
+    """Directional TV (Ehrhardt and Betcke, 2016): min α H(K u) + Σ |(I − γ ξ ξᵀ) ∇u|.
 
-    v is the guiding image, and η is the fraction `edge` of its largest gradient.
+    ξ = ∇v / √(|∇v|² + η²) for the guiding image v, and η is the fraction `edge` of its largest gradient.
     """
     task = Task.of(channels, alpha, iterations, solver, voxel_size)
     check_positive(edge, "edge")
@@ -94,8 +95,8 @@ def bowsher(
 ) -> Result:
     """Bowsher's prior (2004): min α H(K u) + ½ Σᵢ Σⱼ φ(uᵢ − uⱼ), with φ(d) = |d|²/2 or, for "absolute", |d|.
 
-    j runs over the `neighbours` pixels that are most like i in the guiding image, among those up to `radius` pixels
-    away along each axis: by default 1 in 3D and 2 otherwise. Among equals the nearer ones win.
+    j runs over the `neighbours` pixels that are most like i in the guiding image, among those up to
+    `radius` pixels away along each axis: by default 1 in 3D and 2 otherwise. Nearer ones win ties.
     """
     task = Task.of(channels, alpha, iterations, solver, voxel_size)
     shape = task.gradient.shape
@@ -108,14 +109,14 @@ def bowsher(
         grid = replace(task.grid, margin=radius * sum(task.grid.strides))
         return grid, Neighbourhood(*_most_alike(grid, image, radius, neighbours), penalty == "quadratic")
 
-    used = dict(neighbours=neighbours, radius=radius, penalty=penalty)
+    used = {"neighbours": neighbours, "radius": radius, "penalty": penalty}
     return _guided(task, prior, priors, guide, guide_method, callback, **used)
 
 
 def _most_alike(
     grid: FlatGrid, image: Tensor, radius: int, count: int
 ) -> tuple[tuple[int, ...], tuple[Tensor, ...]]:
-    """One of each pair of opposite offsets, and its weights: ½ for each of the two pixels that chose the other."""
+    """One of each two opposite offsets, and its weights: ½ for each pixel of a pair that chose the other."""
     ndim = len(grid.shape)
     moves = [move for move in itertools.product(range(-radius, radius + 1), repeat=ndim) if any(move)]
     moves.sort(key=lambda move: sum((m / w) ** 2 for m, w in zip(move, grid.axis_weights, strict=True)))
@@ -154,7 +155,7 @@ def _guided(
         index = _guide_index([str(channel.name) for channel in channels], guide)
         own = {name: task.parameters[name][index] for name in ("alpha", "iterations", "solver")}
         first = _GUIDE_METHODS[guide_method](channels[index], **own, voxel_size=task.parameters["voxel_size"])
-        image, used = first.images[0], used | dict(guide=index, guide_method=guide_method)
+        image, used = first.images[0], used | {"guide": index, "guide_method": guide_method}
         done[index] = Iterate(
             image, first.iterations[0], first.reasons[0], first.history[0], first.unconverged[0]
         )

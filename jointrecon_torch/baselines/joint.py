@@ -1,6 +1,6 @@
 """Methods with one prior on all channels. The package's docstring explains the shared arguments.
 
-The prior sees the images xᵢ = `rescale`ᵢ · uᵢ, since it would otherwise heed only the one with the largest numbers.
+The prior sees the images xᵢ = `rescale`ᵢ · uᵢ, or it would heed only the one with the largest numbers.
 The paper's factors are (0.1, 1). One that is None is chosen to bring the image's range to about 1.
 """
 
@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from jointrecon_torch.baselines.convex import Convex
-from jointrecon_torch.baselines.level_sets import EDGE, LevelSets
+from jointrecon_torch.baselines.level_sets import LevelSets, strength
 from jointrecon_torch.baselines.priors import NuclearVariation, TotalVariation
 from jointrecon_torch.baselines.runs import (
     Callback,
@@ -31,6 +31,8 @@ from jointrecon_torch.tensors import check_finite, to_tensor
 
 Factors = Sequence[float | None] | float | None
 Images = Sequence[Tensor | np.ndarray] | None
+
+_QPLS_SMOOTHING = 0.03
 
 
 @torch.no_grad()
@@ -60,7 +62,7 @@ def nuclear_tv(
     voxel_size: Numbers = 1.0,
     callback: Callback = None,
 ) -> Result:
-    """Total nuclear variation: the prior is the sum of the singular values of each pixel's matrix (∇x₁, ∇x₂, ...)."""
+    """Total nuclear variation: the sum of the singular values of each pixel's matrix (∇x₁, ∇x₂, ...)."""
     task = Task.of(channels, alpha, iterations, solver, voxel_size)
     return _result(task, Convex.of(_stack(task, rescale), task.settings(0), NuclearVariation()), callback)
 
@@ -71,7 +73,7 @@ def qpls(
     *,
     alpha: Numbers,
     iterations: Counts = None,
-    smoothing: float = 0.03,
+    smoothing: float = _QPLS_SMOOTHING,
     rescale: Factors = None,
     joint_tv_alpha: Numbers | None = None,
     start: Images = None,
@@ -81,13 +83,13 @@ def qpls(
 ) -> Result:
     """Quadratic parallel level sets of two real channels: the prior is √(1 + |∇x₁|² |∇x₂|² − (∇x₁ · ∇x₂)²).
 
-    Its lengths are rounded off by `smoothing`. It is not convex, so it starts from the images `start`, or else
-    from joint TV at `joint_tv_alpha`, by default 100 `alpha`.
+    `smoothing` rounds off its lengths. It is not convex, so it starts from the images `start`, or else
+    from joint TV at `joint_tv_alpha`, by default of a similar strength.
     """
     task = Task.of(channels, alpha, iterations, solver, voxel_size)
     prior = _level_sets(task, rescale, False, smoothing)
     if start is None:
-        first = _times(task, EDGE**-2) if joint_tv_alpha is None else joint_tv_alpha
+        first = _times(task, 1 / strength(False, smoothing)) if joint_tv_alpha is None else joint_tv_alpha
         start = joint_tv(channels, **task.parameters | {"alpha": first}).images
     return _result(task, prior, callback, start, smoothing=smoothing, joint_tv_alpha=joint_tv_alpha)
 
@@ -98,7 +100,7 @@ def lpls(
     *,
     alpha: Numbers,
     iterations: Counts = None,
-    smoothing: float = 0.03,
+    smoothing: float = 0.01,
     rescale: Factors = None,
     joint_tv_alpha: Numbers | None = None,
     qpls_alpha: Numbers | None = None,
@@ -109,15 +111,16 @@ def lpls(
 ) -> Result:
     """Linear parallel level sets of two real channels: the prior is |∇x₁| |∇x₂| − |∇x₁ · ∇x₂|.
 
-    Its lengths are rounded off by `smoothing`. It is not convex, so it starts from the images `start`, or else
-    from `qpls` at `qpls_alpha`, by default `alpha` / 10, and `joint_tv_alpha`.
+    `smoothing` rounds off its lengths. It is not convex, so it starts from the images `start`, or else
+    from `qpls` at `qpls_alpha` and `joint_tv_alpha`, by default of a similar strength.
     """
     task = Task.of(channels, alpha, iterations, solver, voxel_size)
     prior = _level_sets(task, rescale, True, smoothing)
     if start is None:
-        second = task.parameters | {"alpha": _times(task, EDGE) if qpls_alpha is None else qpls_alpha}
+        ratio = strength(False, _QPLS_SMOOTHING) / strength(True, smoothing)
+        second = task.parameters | {"alpha": _times(task, ratio) if qpls_alpha is None else qpls_alpha}
         start = qpls(channels, **second, joint_tv_alpha=joint_tv_alpha).images
-    used = dict(smoothing=smoothing, joint_tv_alpha=joint_tv_alpha, qpls_alpha=qpls_alpha)
+    used = {"smoothing": smoothing, "joint_tv_alpha": joint_tv_alpha, "qpls_alpha": qpls_alpha}
     return _result(task, prior, callback, start, **used)
 
 

@@ -11,7 +11,6 @@ Both are smooth and not convex. So the regulariser steps are gradient steps, sca
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 from jointrecon_torch.baselines.convex import optimality
@@ -20,10 +19,10 @@ from jointrecon_torch.solvers.flat import Field, FlatGrid, dot, total
 from jointrecon_torch.solvers.fusion import fused
 from jointrecon_torch.solvers.pdhg import PDHG, Optimality
 
-EDGE = 0.1
-"""A typical difference in a rescaled image. The linear cost is about that many times TV, the quadratic one its square."""
 
-_MOMENTUM = 0.9
+def strength(linear: bool, smoothing: float) -> float:
+    """Where one image is flat, the cost acts on the other about as this many times its TV."""
+    return smoothing if linear else smoothing**2
 
 
 class Cost(NamedTuple):
@@ -51,11 +50,14 @@ def step(
 ) -> tuple[Tensor, Tensor]:
     """One accelerated, projected gradient step from the padded point `ahead`."""
     flux, curvature = cost.derivatives(grid, ahead)
-    inertia = 2 * grid.load(curvature)
+    # Half as much again as one image would need, since both move at once.
+    inertia = 3 * grid.load(curvature) + stiffness
     x_new = ((inertia * grid.inside(ahead) + pull + grid.divergence(flux)) / (inertia + stiffness)).maximum(
         floor
     )
-    ahead = grid.store(ahead, x_new + _MOMENTUM * (x_new - x))
+    # Nesterov's momentum, for the condition number that the data term's stiffness leaves.
+    root = (stiffness / (inertia + stiffness)).sqrt()
+    ahead = grid.store(ahead, x_new + (1 - root) / (1 + root) * (x_new - x))
     return grid.store(x, x_new), ahead
 
 
@@ -66,30 +68,34 @@ class LevelSets:
     stack: Stack
     settings: PDHG
     cost: Cost
+    strength: float
 
     @classmethod
     def of(cls, stack: Stack, settings: PDHG, linear: bool, smoothing: float) -> "LevelSets":
         cost = Cost(linear, stack.alpha.new_full((1, 1, 1), smoothing))
-        return cls(stack.paced(EDGE if linear else EDGE**2), settings, cost)
+        return cls(stack, settings, cost, strength(linear, smoothing))
 
-    def start(self, x: Tensor) -> Tensor:
-        """The point at which the first gradient is taken."""
-        return self.stack.grid.pad(x)
+    def at(self, iteration: int) -> "LevelSets":
+        """The data term's dual lags less and less: lag is quick, but circles a non-convex minimum."""
+        return replace(self, stack=self.stack.paced(self.strength * min(iteration, 10) ** 2))
 
-    def descend(self, image: Tensor, gradient: Tensor, variables: Tensor) -> tuple[Tensor, Tensor]:
+    def start(self, x: Tensor) -> None:
+        """No variables: momentum that outlived a step of the data term's dual would not be stable."""
+
+    def descend(self, image: Tensor, gradient: Tensor, variables: None) -> tuple[Tensor, None]:
         """See `Regulariser`."""
         grid, stiffness, floor = (
             replace(self.stack.grid, overwrite=True),
             self.stack.stiffness,
             self.stack.floor,
         )
-        x, pull = image.clone(), stiffness * image - gradient
+        x, ahead, pull = image.clone(), grid.pad(image), stiffness * image - gradient
         take_step = fused(step) if self.settings.fused else step
         for _ in range(self.settings.regulariser_steps):
-            x, variables = take_step(grid, self.cost, stiffness, floor, pull, x, variables)
-        return x, variables
+            x, ahead = take_step(grid, self.cost, stiffness, floor, pull, x, ahead)
+        return x, None
 
-    def optimality(self, image: Tensor, gradient: Tensor, variables: Tensor) -> Optimality:
+    def optimality(self, image: Tensor, gradient: Tensor, variables: None) -> Optimality:
         """See `Regulariser`. With flux · ∇x as the value, the gap vanishes at any stationary point."""
         grid = self.stack.grid
         flux, _ = self.cost.derivatives(grid, grid.pad(image))

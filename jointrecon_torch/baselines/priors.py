@@ -68,7 +68,7 @@ def _products(a: Tensor, b: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 
 
 def _capped_pair(a: Tensor, b: Tensor) -> Field:
-    """The matrix P = [a b] times g(PᵀP), for g(λ) = min(1, λ^−½). On two eigenvalues, g is a straight line."""
+    """The matrix P = [a b] times g(PᵀP), for g(λ) = min(1, λ^−½). On two eigenvalues, g is a line."""
     aa, bb, ab = _products(a, b)
     mean, half = (aa + bb) / 2, (aa - bb) / 2
     radius = (half * half + ab * ab).sqrt()

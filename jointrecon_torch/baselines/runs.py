@@ -1,4 +1,4 @@
-"""What the baselines share: their checked arguments, the iterates of a minimisation, and the loop over them."""
+"""What the baselines share: checked arguments, the iterates of a minimisation, and the loop over them."""
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -79,7 +79,7 @@ class Task:
         if not all(isinstance(s, PDHG) for s in solvers):
             raise TypeError("solver must be a PDHG(...), or one for each channel.")
         iterations = counts(iterations, channels)
-        used = dict(alpha=tuple(alpha), iterations=iterations, solver=solvers, voxel_size=voxel_size)
+        used = {"alpha": tuple(alpha), "iterations": iterations, "solver": solvers, "voxel_size": voxel_size}
         return cls(channels, gradient, list(map(_weight, alpha, channels)), iterations, solvers, used)
 
     @property
@@ -101,12 +101,13 @@ class Task:
         self, indices: Sequence[int], prior: Convex | LevelSets, start: Sequence[Tensor] = ()
     ) -> Run:
         """The iterates of PDHG for the channels in the prior's stack."""
-        stack, limit = prior.stack, self.iterations[indices[0]]
+        stack, limit = prior.at(1).stack, self.iterations[indices[0]]
         x = stack.join(start or stack.starts)
         state = State(x, stack.begin(x), prior.start(x))  # type: ignore[arg-type]
         histories: list[tuple[Convergence, ...]] = [() for _ in indices]
         for count in range(1, limit + 1):
-            state, ending, unconverged = solve(prior.settings, stack, prior, state)  # type: ignore[arg-type]
+            now = prior.at(count)
+            state, ending, unconverged = solve(now.settings, now.stack, now, state)  # type: ignore[arg-type]
             misfits = stack.misfits(state.data)  # type: ignore[arg-type]
             histories = [(*h, replace(ending, misfit=m)) for h, m in zip(histories, misfits, strict=True)]
             met = prior.settings.tolerance is not None and bool(ending.converged.all())

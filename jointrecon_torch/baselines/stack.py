@@ -1,6 +1,6 @@
 """Several channels as one data term of PDHG: Σ αᵢ Hᵢ(Kᵢ xᵢ / cᵢ), for the rescaled images xᵢ = cᵢ uᵢ.
 
-The stacked image is flat, `(cases, parts, pixels)`, with one part for a real channel and two for a complex one.
+The stacked image is flat, `(cases, parts, pixels)`: a real channel is one part, a complex one two.
 """
 
 import math

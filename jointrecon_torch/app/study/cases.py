@@ -1,0 +1,76 @@
+"""The subjects of a study: case folders laid out as the BrainWeb configs expect, or the built-in phantom."""
+
+import functools
+from dataclasses import dataclass
+from pathlib import Path
+
+from jointrecon_torch.app.config import parse_config, read_config, tables
+from jointrecon_torch.app.experiment import build
+from jointrecon_torch.app.scores import Reference
+from jointrecon_torch.cache import digest
+from jointrecon_torch.model.channel import Channel
+
+SAMPLINGS = ("full", "half", "spokes", "spiral")
+
+_PACKAGED = Path(__file__).with_name("configs")
+CONFIGS = _PACKAGED if _PACKAGED.exists() else Path(__file__).parents[3] / "configs"
+"""A wheel has the configs here, a checkout at its top."""
+
+_FIELD_OF_VIEW = 272.0
+
+
+@dataclass(frozen=True, eq=False)
+class Case:
+    """PET and MRI of one subject, with their truths."""
+
+    channels: tuple[Channel, ...]
+    references: tuple[Reference, ...]
+    voxel_size: tuple[float, ...]
+
+    @functools.cached_property
+    def digests(self) -> list[str]:
+        """Names each channel by its data and truth, so that cases that share a channel share its runs."""
+        return [
+            digest(*(t.cpu().contiguous().numpy() for t in (c.data, r.truth, r.region) if t is not None))
+            for c, r in zip(self.channels, self.references, strict=True)
+        ]
+
+
+@dataclass(frozen=True)
+class Subject:
+    """A case folder, or without one the phantom of this `seed` on `size` × `size` pixels."""
+
+    name: str
+    folder: Path | None = None
+    seed: int = 0
+    size: int = 0
+
+    def case(self, sampling: str, device: str) -> Case:
+        content = tables(read_config(CONFIGS / "brainweb" / f"{sampling}.toml"))
+        if self.folder is None:
+            pet, mri = content["channels"].values()
+            for table in (content, pet, mri):
+                for key in ("grid", "region", "lesions", "data", "mask", "factors", "truth"):
+                    table.pop(key, None)
+            spacing = _FIELD_OF_VIEW / self.size
+            content["phantom"] = {"shape": [self.size] * 2, "voxel_size": spacing, "seed": self.seed}
+            pet["simulate"] = {"counts": 1.5e6, "seed": 2 * self.seed}
+            mri |= {"simulate": {"noise": 0.05, "seed": 2 * self.seed + 1}, "sampling": sampling}
+        loaded = build(parse_config(content), CONFIGS / "brainweb", self.folder, device)
+        if any(r.truth is None or r.region is None or len(r.lesions) < 2 for r in loaded.references):
+            raise ValueError(
+                f"A study needs the truths, the region and both lesions, and {self.name} lacks some."
+            )
+        return Case(tuple(loaded.channels), tuple(loaded.references), loaded.grid.spacing)
+
+
+def subjects_in(data: Path | None, size: int) -> list[Subject]:
+    """The case folder `data` or those within it, by name; or two phantoms."""
+    if data is None:
+        return [Subject(f"phantom{seed}", seed=seed, size=size) for seed in (0, 1)]
+    marks = sorted(data.glob("pet_counts.npy")) or sorted(data.glob("*/pet_counts.npy"))
+    if not marks:
+        raise FileNotFoundError(
+            f"No pet_counts.npy in {data} or its folders. Leave out --data to use the phantom."
+        )
+    return [Subject(mark.parent.resolve().name, mark.parent) for mark in marks]
