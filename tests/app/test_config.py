@@ -16,6 +16,9 @@ from jointrecon_torch.app.keys import Source
 from tests.app.cases import phantom_config, write
 
 ROOT = Path(__file__).parents[2]
+SHIPPED = sorted(
+    path for folder in (".", "brainweb", "data") for path in (ROOT / "configs" / folder).glob("*.toml")
+)
 
 
 def edited(key, value):
@@ -87,7 +90,7 @@ def test_windows_encodings(tmp_path, encoding):
     assert read_config(saved) == read_config(clean)
 
 
-@pytest.mark.parametrize("path", sorted(ROOT.glob("configs/**/*.toml")), ids=lambda path: path.stem)
+@pytest.mark.parametrize("path", SHIPPED, ids=lambda path: path.stem)
 def test_shipped_configs_are_valid(path):
     config = read_config(path)
     arguments = arguments_of(config, Files(path.parent, path.parent, torch.float32))
