@@ -1,5 +1,7 @@
 """The command line. Each command imports what it needs, so that --help answers at once."""
 
+import atexit
+import gc
 import logging
 import os
 import sys
@@ -50,6 +52,9 @@ def run(
     quiet: Quiet = False,
 ) -> None:
     """Reconstruct what a config describes, and write the images and a report."""
+    # Scanning torch's many objects for cycles, at import and at exit, costs a second. The solver makes none.
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
     from jointrecon_torch.app.config import read_config
 
     checked = read_config(config)
@@ -168,6 +173,122 @@ def lesions(
         quiet=quiet,
     )
     print(f"Report: {out / 'report.html'}")
+
+
+ConfigFile = Annotated[Path, typer.Argument(help="A TOML file.")]
+Folders = Annotated[
+    list[Path] | None,
+    typer.Option(metavar="DIR", help="A case: a folder of the config's files. May be repeated."),
+]
+
+
+@app.command("tune")
+def tune_command(
+    config: ConfigFile,
+    out: Out,
+    data: Annotated[
+        list[Path] | None,
+        typer.Option(
+            metavar="CASE", help="A folder of the config's files, or another config. May be repeated."
+        ),
+    ] = None,
+    validate: Annotated[
+        list[Path] | None,
+        typer.Option(metavar="CASE", help="A case that chooses the best step. May be repeated."),
+    ] = None,
+    steps: Annotated[int, typer.Option(min=1, help="Gradient steps in all.")] = 30,
+    knots: Annotated[
+        int | None, typer.Option(min=1, help="Learn schedules through this many values.")
+    ] = None,
+    network: Annotated[bool, typer.Option("--maps", help="Also learn a network that makes maps.")] = False,
+    freeze: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME", help="Keep alpha, mri.own_weight, ... May be repeated."),
+    ] = None,
+    learning_rate: Annotated[float, typer.Option(help="The first step in log alpha.")] = 0.4,
+    device: Device = "cpu",
+    overwrite: Annotated[bool, typer.Option("--overwrite", help="Start anew instead of resuming.")] = False,
+    quiet: Quiet = False,
+) -> None:
+    """Learn alpha and own_weight by gradient against SSIM. Run it again to resume."""
+    from jointrecon_torch.app.tuning.run import tune_config
+
+    tune_config(
+        config,
+        [*(data or [None])],
+        validate or (),
+        out,
+        knots=knots,
+        network=network,
+        freeze=freeze or (),
+        device=device,
+        overwrite=overwrite,
+        steps=steps,
+        learning_rate=learning_rate,
+        progress=not quiet,
+    )
+
+
+@app.command()
+def maps(
+    config: ConfigFile,
+    network: Annotated[Path, typer.Option(metavar="FILE", help="The network.pt of `tune --maps`.")],
+    out: Out,
+    data: Data = None,
+    device: Device = "cpu",
+    overwrite: Overwrite = False,
+) -> None:
+    """Write a config with the maps that a tuned network makes for a case. Needs no truth."""
+    from jointrecon_torch.app.tuning.maps import write_maps
+
+    write_maps(network, config, data, out, device, overwrite)
+    print(f"Config: {out / 'config.toml'}")
+
+
+@app.command()
+def sweep(
+    config: ConfigFile,
+    out: Out,
+    vary: Annotated[
+        list[str] | None,
+        typer.Option(metavar="KEY=VALUES", help="Such as pet.alpha=0.02,0.05,0.1. Several form a grid."),
+    ] = None,
+    data: Folders = None,
+    device: Device = "cpu",
+    overwrite: Overwrite = False,
+    quiet: Quiet = False,
+) -> None:
+    """Reconstruct a grid of settings and cases, and write a table and a plot. Run it again to resume."""
+    if not vary and not data:
+        raise ValueError("There is nothing to sweep. Give --vary KEY=VALUES, or --data for each case.")
+    from jointrecon_torch.app.sweep import points, run
+
+    todo = points.points_of(config, data or (), points.grid_of(vary or ()))
+    run.sweep(todo, out, device=device, overwrite=overwrite, quiet=quiet)
+
+
+@app.command()
+def weighting(
+    config: ConfigFile,
+    out: Out,
+    weights: Annotated[str, typer.Option(metavar="VALUES", help="The own weights.")] = "0,0.1,0.5,0.9,1",
+    channels: Annotated[
+        list[str] | None,
+        typer.Option("--channel", metavar="NAME", help="Vary only this one. May be repeated."),
+    ] = None,
+    data: Folders = None,
+    device: Device = "cpu",
+    overwrite: Overwrite = False,
+    quiet: Quiet = False,
+) -> None:
+    """Show the images side by side for a series of own weights, to spot what the coupling made."""
+    from jointrecon_torch.app.config import read_config
+    from jointrecon_torch.app.sweep import points, run
+
+    series = points.weighting_series(read_config(config), weights, channels or ())
+    run.sweep(
+        points.points_of(config, data or (), series), out, device=device, overwrite=overwrite, quiet=quiet
+    )
 
 
 def main() -> None:

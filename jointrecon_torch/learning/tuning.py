@@ -85,6 +85,7 @@ def tune(
                 parameters=[*course.parameters, model.summary()],
             )
             best = _state(model) if course.best_step == step else best
+            stop = any(ranks.gathered(callback is not None and callback(course) is True))
             if step < steps:
                 for group, rate in zip(optimiser.param_groups, rates, strict=True):
                     group["lr"] = rate / (1 + step / _HALVING_STEPS)
@@ -97,7 +98,7 @@ def tune(
                 )
                 bar.set_postfix_str(scores, refresh=False)
                 bar.update()
-            if any(ranks.gathered(callback is not None and callback(course) is True)):
+            if stop:
                 break
     finally:
         bar.close()

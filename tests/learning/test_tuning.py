@@ -46,7 +46,7 @@ def test_resumes_after_an_interruption_to_the_same_result(tmp_path):
     assert score(cut, case(0)) == pytest.approx(max(expected.training[:2]))
     seen = []
     assert tune(resumed, steps=4, checkpoint=tmp_path / "state.pt", callback=seen.append) == expected
-    assert len(seen) == 3
+    assert len(seen) == 4
     assert_close(resumed.state_dict(), whole.state_dict(), rtol=0, atol=0)
     assert [path.name for path in tmp_path.iterdir()] == ["state.pt"]
 

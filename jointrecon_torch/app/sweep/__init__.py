@@ -1,0 +1,1 @@
+"""`jointrecon sweep` and `jointrecon weighting`."""

@@ -1,0 +1,1 @@
+"""`jointrecon tune` and `jointrecon maps`."""

@@ -1,0 +1,117 @@
+import csv
+import time
+
+import numpy as np
+import psutil
+import pytest
+
+from jointrecon_torch.app import load
+from tests.app.cases import QUICK, command, phantom_config, write
+from tests.app.test_tuning import torchrun
+
+
+def table(folder):
+    with (folder / "table.csv").open(newline="", encoding="utf-8") as file:
+        return list(csv.DictReader(file))
+
+
+def stamps(folder):
+    return {path: path.stat().st_mtime_ns for path in folder.glob("points/*.pt")}
+
+
+def test_each_row_is_the_run_with_its_settings(tmp_path):
+    config, out = write(tmp_path, phantom_config()), tmp_path / "out"
+    grid = ["--vary", "pet.alpha=0.02,.3", "--vary", "own_weight=0.2,1"]
+    assert command("sweep", config, *grid, "--out", out, "-q") == 0
+    rows, experiment = table(out), load(config)
+    assert len({(row["pet.alpha"], row["own_weight"]) for row in rows}) == 4
+    for row in rows:
+        images = experiment.run(
+            alpha=(float(row["pet.alpha"]), 5), own_weight=float(row["own_weight"])
+        ).images
+        expected = sum(float(r.ssim(image)) for r, image in zip(experiment.references, images, strict=True))
+        assert float(row["joint SSIM"]) == pytest.approx(expected)
+    assert (out / "plot.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_a_rerun_does_only_what_is_missing_damaged_or_changed(tmp_path, capsys):
+    cases = [tmp_path / name for name in ("a", "<b>")]
+    content = {**QUICK, "channels": {"scan": {"type": "image", "data": "scan.npy"}}}
+    for folder in cases:
+        folder.mkdir()
+        config = write(folder, content, scan=np.eye(12))
+    config, out = config.rename(tmp_path / "case.toml"), tmp_path / "out"
+
+    def sweep(values, *options):
+        data = ["--data", cases[0], "--data", cases[1]]
+        code = command("sweep", config, *data, "--vary", f"alpha={values}", "--out", out, "-q", *options)
+        return code or capsys.readouterr().out.partition(" ")[0]
+
+    assert sweep("1,2") == "4"
+    assert "&lt;b&gt;" in (out / "report.html").read_text(encoding="utf-8")
+    assert sweep("1,2,3") == "2"
+    next(iter(stamps(out))).write_bytes(b"cut short")
+    assert sweep("1,2,3") == "1"
+    np.save(cases[0] / "scan.npy", 2 * np.eye(12))
+    assert "already holds a result" in sweep("1,2,3")
+    assert sweep("1,2,3", "--overwrite") == "3"
+
+
+def test_after_a_killed_rank_two_ranks_finish_the_rest(tmp_path):
+    config, out = write(tmp_path, phantom_config()), tmp_path / "two"
+    sweep = [
+        "sweep",
+        config,
+        "--vary",
+        "pet.alpha=" + ",".join(str(k / 100) for k in range(1, 17)),
+        "-q",
+        "--out",
+    ]
+    ranks = torchrun(*sweep, out)
+    while not stamps(out) and ranks.poll() is None:
+        time.sleep(0.005)
+    psutil.Process(ranks.pid).children()[-1].kill()
+    ranks.communicate(timeout=300)
+    kept = stamps(out)
+    assert ranks.returncode != 0
+    assert kept
+
+    ranks = torchrun(*sweep, out)
+    assert command(*sweep, tmp_path / "one") == 0
+    output = ranks.communicate(timeout=300)[0]
+    assert ranks.returncode == 0, output
+    assert f"{16 - len(kept)} reconstructions done, {len(kept)} kept" in output
+    assert kept.items() <= stamps(out).items()
+    one, two = ([float(row["joint SSIM"]) for row in table(folder)] for folder in (tmp_path / "one", out))
+    assert two == pytest.approx(one, abs=1e-5)
+
+
+def test_the_weighting_series_shows_every_image(tmp_path):
+    out = tmp_path / "out"
+    assert (
+        command("weighting", write(tmp_path, phantom_config()), "--weights", "0,1", "--out", out, "-q") == 0
+    )
+    rows = table(out)
+    varied = [(row["pet.own_weight"], row["mri.own_weight"]) for row in rows]
+    assert varied == [("0", ""), ("1", ""), ("", "0"), ("", "1")]
+    # MRI has an own weight of 1, so PET's cannot matter to it.
+    assert rows[0]["mri SSIM"] == rows[1]["mri SSIM"]
+    assert rows[0]["pet SSIM"] != rows[1]["pet SSIM"]
+    assert (out / "report.html").read_text(encoding="utf-8").count("<figure>") == 8
+
+
+@pytest.mark.parametrize(
+    ("option", "message"),
+    [
+        ("pet.alpha", "KEY=VALUE"),
+        ("pet.alpha=0.1,-1", "must be above 0"),
+        ("pet.alpa=1", "Did you mean 'alpha'"),
+        ("pat.alpha=1", "Did you mean 'pet'"),
+        ("pet.alpha.x=1", "has no keys"),
+        ("solver.max_iteration=1", "Did you mean 'max_iterations'"),
+    ],
+)
+def test_a_bad_grid_is_refused_before_any_work(tmp_path, option, message):
+    config = write(tmp_path, phantom_config())
+    assert message in command("sweep", config, "--vary", option, "--out", tmp_path / "out")
+    assert not (tmp_path / "out").exists()
