@@ -4,6 +4,7 @@ A twin of the channel reconstructs from nine tenths of its data, in step with it
 last tenth improves while the iterations add structure, and levels off or worsens once they add noise.
 """
 
+import math
 from dataclasses import dataclass, field, replace
 
 import torch
@@ -15,14 +16,19 @@ from jointrecon_torch.operators.gradient import Gradient
 from jointrecon_torch.solvers.data_term import DataTerm
 from jointrecon_torch.solvers.noise import dispersion
 from jointrecon_torch.solvers.track import Track
+from jointrecon_torch.tensors import squared_magnitude
 from jointrecon_torch.trees import map_tensors
 
 _WITHHELD = 0.1
-_RISE = 0.02
-_PROGRESS = 2e-3
 
-_PATIENCE = 8
-"""The iterations over which progress is judged."""
+_RISE = 0.01
+"""The relative rise of the error that counts as overfitting."""
+
+_PROGRESS = {Gaussian: 5e-3, Poisson: 5e-4}
+"""The relative fall that counts as progress. The error on a few counts is nearly all their own noise."""
+
+_PATIENCE = 6
+"""The iterations over which progress is judged. The first ones can be erratic, and are not judged."""
 
 
 @dataclass
@@ -49,15 +55,17 @@ class Holdout:
     @property
     def overfits(self) -> bool:
         """Whether the error has risen twice running, to clearly above its least."""
-        last = self.errors[-3:]
-        return len(last) == 3 and last[0] < last[1] < last[2] and last[2] > (1 + _RISE) * min(self.errors)
+        if len(self.errors) <= _PATIENCE:
+            return False
+        return self.errors[-3] < self.errors[-2] < self.errors[-1] > (1 + _RISE) * min(self.errors)
 
     @property
     def settled(self) -> bool:
         """Whether the last iterations brought next to nothing."""
         if len(self.errors) < 2 * _PATIENCE:
             return False
-        return min(self.errors[-_PATIENCE:]) > (1 - _PROGRESS) * min(self.errors[:-_PATIENCE])
+        progress = _PROGRESS[type(self.withheld.channel.fidelity)]
+        return min(self.errors[-_PATIENCE:]) > (1 - progress) * min(self.errors[:-_PATIENCE])
 
 
 def _split(channel: Channel, data: DataTerm) -> tuple[Fidelity, Fidelity]:
@@ -70,13 +78,25 @@ def _split(channel: Channel, data: DataTerm) -> tuple[Fidelity, Fidelity]:
         drawn = unit * torch.binomial(counts, torch.full_like(counts, _WITHHELD), generator=generator)
         kept = (fidelity.data - drawn).clamp(min=0) / (1 - _WITHHELD)
         return Poisson(kept, fidelity.background), Poisson(drawn / _WITHHELD, fidelity.background)
-    chance = torch.rand(data.seen.shape, device=channel.data.device, generator=generator)
-    chosen: Tensor = (chance < _WITHHELD) & ~_outstanding(channel.data, data.seen)
+    chosen = _deal(data, generator)
     weights = 1 if fidelity.weights is None else fidelity.weights
     return Gaussian(fidelity.data, weights * ~chosen), Gaussian(fidelity.data, weights * chosen)
 
 
-def _outstanding(values: Tensor, seen: Tensor) -> Tensor:
-    """Entries far above the rest, such as the centre of k-space: the twin needs them, and they would rule its error."""
-    magnitude = values.abs()
-    return magnitude > 5 * magnitude[..., seen].mean()
+def _deal(data: DataTerm, generator: torch.Generator) -> Tensor:
+    """The entries to withhold. They resemble what is missing: whole lines if lines are, and all coils of a sample."""
+    channel = data.channel
+    sampled = channel.operator.sampled()
+    if sampled is None or channel.operator.nonnegative_entries:
+        sampled = data.seen
+    elif not sampled.all():
+        for axis in range(sampled.ndim):
+            if torch.equal(sampled.all(axis), sampled.any(axis)):
+                sampled = sampled.narrow(axis, 0, 1)
+    candidates = sampled.clone()
+    if channel.data.is_complex() and not channel.operator.nonnegative_entries:
+        # The twin cannot do without the centre of k-space, which would also rule its error.
+        energy = squared_magnitude(channel.data).sum_to_size(sampled.shape)
+        candidates &= energy <= energy[sampled].kthvalue(math.ceil(0.8 * int(sampled.sum()))).values
+    chance = torch.rand(sampled.shape, device=sampled.device, generator=generator).masked_fill(~candidates, 2)
+    return chance <= chance.flatten().kthvalue(math.ceil(_WITHHELD * int(candidates.sum())) or 1).values
