@@ -121,10 +121,11 @@ def _most_alike(
     moves = [move for move in itertools.product(range(-radius, radius + 1), repeat=ndim) if any(move)]
     moves.sort(key=lambda move: sum((m / w) ** 2 for m, w in zip(move, grid.axis_weights, strict=True)))
     framed = torch.nn.functional.pad(image, [radius] * 2 * ndim, value=math.inf)
-    windows = [
-        [slice(radius + m, radius + m + n) for m, n in zip(move, grid.shape, strict=True)] for move in moves
+    windows: list[Any] = [
+        (..., *(slice(radius + m, radius + m + n) for m, n in zip(move, grid.shape, strict=True)))
+        for move in moves
     ]
-    unlike = torch.stack([grid.flatten((framed[..., *window] - image).abs()) for window in windows])
+    unlike = torch.stack([grid.flatten((framed[window] - image).abs()) for window in windows])
     best = unlike.argsort(dim=0, stable=True)[:count]
     chosen = grid.pad(torch.zeros_like(unlike).scatter(0, best, 0.5) * unlike.isfinite())
     offsets, weights = [], []

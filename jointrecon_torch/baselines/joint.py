@@ -90,7 +90,7 @@ def qpls(
     prior = _level_sets(task, rescale, False, smoothing)
     if start is None:
         first = _times(task, 1 / strength(False, smoothing)) if joint_tv_alpha is None else joint_tv_alpha
-        start = joint_tv(channels, **task.parameters | {"alpha": first}).images
+        start = joint_tv(channels, **dict[str, Any](task.parameters, alpha=first)).images
     return _result(task, prior, callback, start, smoothing=smoothing, joint_tv_alpha=joint_tv_alpha)
 
 
@@ -118,7 +118,9 @@ def lpls(
     prior = _level_sets(task, rescale, True, smoothing)
     if start is None:
         ratio = strength(False, _QPLS_SMOOTHING) / strength(True, smoothing)
-        second = task.parameters | {"alpha": _times(task, ratio) if qpls_alpha is None else qpls_alpha}
+        second = dict[str, Any](
+            task.parameters, alpha=_times(task, ratio) if qpls_alpha is None else qpls_alpha
+        )
         start = qpls(channels, **second, joint_tv_alpha=joint_tv_alpha).images
     used = {"smoothing": smoothing, "joint_tv_alpha": joint_tv_alpha, "qpls_alpha": qpls_alpha}
     return _result(task, prior, callback, start, **used)

@@ -53,7 +53,7 @@ class Stack:
             for term, factor in zip(terms, factors, strict=True)
         ]
         alphas = [alpha.expand_as(term.scale) for alpha, term in zip(alphas, terms, strict=True)]
-        return cls(grid, terms, starts, tuple(alphas), tuple(factors))  # type: ignore[arg-type]
+        return cls(grid, terms, starts, tuple(alphas), tuple(factors))
 
     def paced(self, strength: float = 1.0) -> "Stack":
         """With the dual steps that suit a prior which acts like `strength` · TV(x)."""

@@ -1,7 +1,8 @@
 """The rows of the table, and the reconstructions that make up each cell."""
 
+import inspect
 import tomllib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -74,7 +75,7 @@ class Job:
         else:
             function = METHODS.get(self.method, coupled_bregman)
             if "solver" in options:  # TOML has no None.
-                options["solver"] = PDHG(**{"tolerance": None} | checked_keywords(PDHG, options["solver"]))
+                options["solver"] = replace(PDHG(tolerance=None), **checked_keywords(PDHG, options["solver"]))
         if source:
             options["start" if self.part == "both" else "priors"] = source
         with torch.no_grad(), about(self.method):
@@ -93,6 +94,8 @@ def job_of(
     if options is None:
         raise ValueError(f"The parameters have no table [{sampling}.{method}.{part}]. Add it, or use --tune.")
     row, options = ROWS[method], dict(options)
+    with about(f"{sampling}.{method}.{part}"):
+        check_known(options, inspect.signature(METHODS.get(method, coupled_bregman)).parameters)
     if row.parts == ("pet",):
         guide = options.pop("guide_method", "tv")
         check_known([guide], ["tv", "bregman_tv"], "guide_method")
