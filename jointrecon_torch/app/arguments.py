@@ -21,7 +21,7 @@ from jointrecon_torch.solvers.parameters import Schedule, per_channel
 from jointrecon_torch.solvers.pdhg import PDHG
 from jointrecon_torch.solvers.result import Result
 
-PER_CHANNEL = ("alpha", "own_weight", "weights", "iterations", "solver", "guard")
+PER_CHANNEL = ("alpha", "own_weight", "weights", "iterations", "solver", "guard", "transfer")
 _NOT_OPTIONS = (
     *PER_CHANNEL,
     "channels",

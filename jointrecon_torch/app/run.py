@@ -17,6 +17,7 @@ from jointrecon_torch.app.progress import Watcher
 from jointrecon_torch.app.report import report_html
 from jointrecon_torch.app.schema import Config
 from jointrecon_torch.io import write_nifti
+from jointrecon_torch.solvers.memory import check_fits
 from jointrecon_torch.solvers.plain import plain_reconstruction
 
 _PLAIN_ITERATIONS = 20
@@ -29,6 +30,7 @@ def run(
     niftis = [f"{stem}.nii.gz" for stem in file_stems(list(config.channels))]
     check_folder(out, ["images.npz", "config.toml", "report.html", MANIFEST, *niftis], overwrite)
     experiment = build(config, beside, data, device)
+    check_fits(experiment.channels)
     # These come first, so that Ctrl-C has only files left to write.
     plain = [plain_reconstruction(channel, _PLAIN_ITERATIONS) for channel in experiment.channels]
     watcher, start = Watcher(experiment), time.perf_counter()

@@ -82,6 +82,7 @@ class Settings(Table):
     iterations: Count | None = None
     solver: dict[str, Any] | None = None
     guard: dict[str, Any] | bool | None = None
+    transfer: bool | None = None
     region: Source | None = None
     lesions: dict[Name, Source] | None = None
 

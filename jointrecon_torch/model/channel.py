@@ -45,7 +45,7 @@ class Channel:
             raise ValueError(
                 f"The operator is on {buffer.device} and the data on {self.data.device}. Move one with .to(...)."
             )
-        blank = self.data.new_zeros(self.shape)
+        blank = self.data.new_zeros(()).expand(self.shape)
         expected = self.operator.data_shape_for(blank.real if self.nonnegative else blank)
         if tuple(self.data.shape[-len(expected) :]) != expected or not self.data.numel():
             raise ValueError(

@@ -44,18 +44,20 @@ def lend(subgradient: Tensor, lender: Tensor, borrower: Tensor, ndim: int) -> Te
     on one channel turns that channel's image and changes no other.
     """
     if lender.is_complex():
-        in_phase = (_phase(lender, ndim).conj() * subgradient).real
+        in_phase = (phase_of(lender, ndim).unsqueeze(-ndim - 1).conj() * subgradient).real
         # An edge has to keep |q| = 1 to be free of cost, also where the phase is not quite flat across it.
         length = _length(subgradient, ndim)
         subgradient = in_phase * safe_divide(
             length, torch.maximum(_length(in_phase, ndim), _IN_PHASE * length)
         )
     subgradient = subgradient.to(borrower.dtype.to_real())
-    return _phase(borrower, ndim) * subgradient if borrower.is_complex() else subgradient
+    if borrower.is_complex():
+        return phase_of(borrower, ndim).unsqueeze(-ndim - 1) * subgradient
+    return subgradient
 
 
-def _phase(image: Tensor, ndim: int) -> Tensor:
-    """exp(i arg u) of the slightly smoothed image, ready to multiply a field."""
+def phase_of(image: Tensor, ndim: int) -> Tensor:
+    """exp(i arg u) of the slightly smoothed image, which fades to 0 where there is no signal."""
     smooth = gaussian_blur(image, [1.0] * ndim)
     floor = 1e-4 * smooth.detach().abs().amax(last_axes(ndim), keepdim=True)
-    return safe_divide(smooth, torch.maximum(smooth.abs(), floor)).unsqueeze(-ndim - 1)
+    return safe_divide(smooth, torch.maximum(smooth.abs(), floor))

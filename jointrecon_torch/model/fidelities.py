@@ -59,6 +59,11 @@ class Poisson:
         ratio = torch.where(counted, self.data, 1) / torch.where(counted, mean, 1)
         return mean - self.data + self.data * ratio.log()
 
+    @property
+    def signal(self) -> Tensor:
+        """The data that K u should explain: the counts less the background."""
+        return self.data - self.background
+
     def conjugate_terms(self, dual: Tensor) -> Tensor:
         """Each entry's share of H*(y) = Σ −b y − f log(1 − y), for y ≤ 1."""
         return -self.background * dual - torch.xlogy(self.data, 1 - dual)
@@ -95,6 +100,11 @@ class Gaussian:
         """Each entry's share of H."""
         half = squared_magnitude(prediction - self.data) / 2
         return half if self.weights is None else self.weights * half
+
+    @property
+    def signal(self) -> Tensor:
+        """The data that K u should explain."""
+        return self.data
 
     def conjugate_terms(self, dual: Tensor) -> Tensor:
         """Each entry's share of H*(y) = Σ |y|² / 2w + Re(ȳ f)."""

@@ -77,6 +77,8 @@ class Steps(NamedTuple):
     inertia: Tensor
     relaxation: float
     nonnegative: bool
+    template: Tensor | None
+    """An image m: the regulariser acts on u − m."""
 
 
 def step(grid: FlatGrid, steps: Steps, pull: Tensor, u: Tensor, state: Variables) -> tuple[Tensor, Variables]:
@@ -108,8 +110,12 @@ def step(grid: FlatGrid, steps: Steps, pull: Tensor, u: Tensor, state: Variables
     u_new = steps.tau * (steps.inertia * u + force)
     if steps.nonnegative:
         u_new = u_new.clamp(min=0)
-    u_bar = grid.store(state.u_bar, 2 * u_new - u)
+    u_bar = grid.store(state.u_bar, _beyond(steps.template, 2 * u_new - u))
     return grid.store(u, relax(u, u_new)), Variables(u_bar, own, tuple(splits))
+
+
+def _beyond(template: Tensor | None, u: Tensor) -> Tensor:
+    return u if template is None else u - template
 
 
 @dataclass(frozen=True)
@@ -134,6 +140,7 @@ class Coupling:
         stiffness: Tensor,
         scale: Tensor,
         nonnegative: bool,
+        template: Tensor | None = None,
     ) -> "Coupling":
         """`weights` and `subgradients` list the own term and then each partner. The rest is the data term's.
 
@@ -160,7 +167,8 @@ class Coupling:
         # The second term keeps the relaxed step within the data term's limit, since y₁ is not relaxed.
         inertia = loads / reach + (relaxation - 1) * stiffest
         tau = 1 / (inertia + stiffness)
-        steps = Steps(flat[0], tuple(partners), 0.5 / reach, tau, inertia, relaxation, nonnegative)
+        offset = None if template is None else grid.flatten(template)
+        steps = Steps(flat[0], tuple(partners), 0.5 / reach, tau, inertia, relaxation, nonnegative, offset)
         return cls(grid, batch, settings, steps, stiffness, -total(map(grid.divergence, fields, flat)))
 
     def descend(self, image: Tensor, gradient: Tensor, variables: Variables) -> tuple[Tensor, Variables]:
@@ -182,7 +190,8 @@ class Coupling:
 
     def optimality(self, image: Tensor, gradient: Tensor, variables: Variables) -> Optimality:
         """See `Regulariser`."""
-        grid, steps, u = self.grid, self.steps, self.grid.flatten(image)
+        grid, steps = self.grid, self.steps
+        u = _beyond(steps.template, grid.flatten(image))
 
         def length(flat: Tensor) -> Tensor:
             slope = grid.gradient(grid.pad(flat))
@@ -198,6 +207,8 @@ class Coupling:
             value = value + weight * (length(u - z) + length(z)) - restore * dot((partner.z_force,), (z,))
             residual = residual - grid.divergence(along, partner.weight)
             auxiliary = auxiliary + dot((restore * z_force,), (restore * z_force,))
+        if steps.template is not None:
+            value = value + dot((residual - grid.flatten(gradient),), (steps.template,))
         # The residual has to lie in the dual cone of the constraint on u.
         violation = (-residual).clamp(min=0) if steps.nonnegative else dot((residual,), (residual,)).sqrt()
         return Optimality(

@@ -52,20 +52,18 @@ class Holdout:
         self.twin = twin
         self.errors.append(float(self.withheld.misfit(twin.state.data).sum()))
 
-    @property
-    def overfits(self) -> bool:
-        """Whether the error has risen twice running, to clearly above its least."""
-        if len(self.errors) <= _PATIENCE:
-            return False
-        return self.errors[-3] < self.errors[-2] < self.errors[-1] > (1 + _RISE) * min(self.errors)
-
-    @property
-    def settled(self) -> bool:
-        """Whether the last iterations brought next to nothing."""
-        if len(self.errors) < 2 * _PATIENCE:
-            return False
+    def verdict(self, patient: bool = False) -> str:
+        """Why the channel should stop now; empty if it should not. If `patient`, only stark overfitting counts."""
+        errors = self.errors
+        if len(errors) <= _PATIENCE:
+            return ""
+        if errors[-3] < errors[-2] < errors[-1] > (1 + _RISE * (5 if patient else 1)) * min(errors):
+            return "began to predict withheld data worse"
+        if patient or len(errors) < 2 * _PATIENCE:
+            return ""
         progress = _PROGRESS[type(self.withheld.channel.fidelity)]
-        return min(self.errors[-_PATIENCE:]) > (1 - progress) * min(self.errors[:-_PATIENCE])
+        settled = min(errors[-_PATIENCE:]) >= (1 - progress) * min(errors[:-_PATIENCE])
+        return "no longer predicted withheld data better" if settled else ""
 
 
 def _split(channel: Channel, data: DataTerm) -> tuple[Fidelity, Fidelity]:

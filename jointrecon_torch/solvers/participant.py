@@ -1,23 +1,26 @@
-"""A channel within one run of Algorithm 2: its plan, its progress, and when it is finished."""
+"""The channels within one run of Algorithm 2: their progress, when each is finished, and their result."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from jointrecon_torch.model.edges import lend
 from jointrecon_torch.operators.gradient import Gradient
+from jointrecon_torch.solvers import guard, transfer
 from jointrecon_torch.solvers.holdout import Holdout
 from jointrecon_torch.solvers.parameters import at
 from jointrecon_torch.solvers.pdhg import Convergence
 from jointrecon_torch.solvers.problem import ITERATION_LIMIT, Plan
-from jointrecon_torch.solvers.result import Status
+from jointrecon_torch.solvers.result import Result, Status
 from jointrecon_torch.solvers.track import Track
 
 
 @dataclass
 class Participant:
-    """The one mutable record of a run. Its tensors are replaced, never changed."""
+    """One channel's record. Its tensors are replaced, never changed."""
 
     plan: Plan
     track: Track
@@ -25,41 +28,91 @@ class Participant:
     disagreement: Tensor | None
     history: list[Convergence] = field(default_factory=list)
     status: Status = Status.RUNNING
-    reason: str = ""
+    reason: str = "not finished"
+    fitted_to: Sequence[Tensor] = ()
 
     @classmethod
     def of(cls, track: Track, plan: Plan, gradient: Gradient) -> "Participant":
         holdout = Holdout.of(track, gradient) if plan.iterations is None else None
         return cls(plan, track, holdout, None if plan.guard is None else torch.zeros_like(track.image.real))
 
-    def advance(self, foreign: Sequence[Tensor], signed: bool) -> None:
-        """One Bregman step, with the partners' subgradients."""
+    def advance(self, edges: Sequence[tuple[Tensor, Tensor]], signed: bool) -> None:
+        """One Bregman step. `edges` has the subgradient and the image of each channel and prior."""
         plan, iteration = self.plan, self.track.iterations
-        alpha, weights = at(plan.alpha, iteration), [at(weight, iteration) for weight in plan.weights]
-        self.track = self.track.advance(plan.solver, alpha, weights, foreign, signed)
+        foreign = [lend(*edges[j], self.track.image, len(self.track.grid.shape)) for j in plan.partners]
+        if plan.transfer and iteration % transfer.REFIT_EVERY == 0:
+            self._fit_template([edges[j][1] for j in plan.partners])
+        weights = self._guarded([at(weight, iteration) for weight in plan.weights])
+        arguments = (plan.solver, at(plan.alpha, iteration), weights, foreign, signed)
+        self.track = self.track.advance(*arguments)
         assert self.track.convergence is not None
         self.history.append(self.track.convergence)
         if self.holdout is not None:
             with torch.no_grad():
-                self.holdout.record(self.holdout.twin.advance(plan.solver, alpha, weights, foreign, signed))
+                self.holdout.record(
+                    replace(self.holdout.twin, template=self.track.template).advance(*arguments)
+                )
 
-    @staticmethod
-    def hold_finished(members: Sequence["Participant"]) -> None:
-        """Hold the channels that are done. One that has merely settled goes on while others may still help it."""
-        for member in members:
-            if member.reason:
-                continue
-            if member.track.iterations == member.plan.iterations:
-                member._finish(Status.COMPLETED, "did the iterations asked for")
-            elif member.holdout and member.holdout.overfits:
-                member._finish(Status.AUTOMATIC, "began to predict withheld data worse")
-        running = [member for member in members if not member.reason]
-        all_settled = all(member.holdout and member.holdout.settled for member in running)
-        for member in running:
-            if member.holdout and member.holdout.settled and (all_settled or not member.plan.partners):
-                member._finish(Status.AUTOMATIC, "no longer predicted withheld data better")
-            elif member.holdout and member.track.iterations == ITERATION_LIMIT:
-                member._finish(Status.LIMIT, f"reached the limit of {ITERATION_LIMIT} automatic iterations")
+    def _fit_template(self, guides: Sequence[Tensor]) -> None:
+        if list(map(id, guides)) != list(map(id, self.fitted_to)):
+            template = transfer.fit_template(self.track.data, self.track.image, guides)
+            self.track, self.fitted_to = replace(self.track, template=template), guides
 
-    def _finish(self, status: Status, reason: str) -> None:
-        self.status, self.reason = status, reason
+    def _guarded(self, weights: list[Tensor]) -> list[Tensor]:
+        settings, iteration = self.plan.guard, self.track.iterations
+        if settings is None or self.disagreement is None or iteration < settings.start:
+            return weights
+        if settings.is_due(iteration):
+            self.disagreement = self.disagreement.maximum(guard.disagreement(self.track, settings.threshold))
+        coupled = 1 - self.disagreement
+        return [1 - coupled * (1 - weights[0]), *(coupled * weight for weight in weights[1:])]
+
+
+def hold_finished(members: Sequence[Participant]) -> None:
+    """Hold the channels that are done. One that leans on others goes on for as long as they may help it."""
+
+    def unfinished() -> list[Participant]:
+        return [member for member in members if member.status == Status.RUNNING]
+
+    for member in unfinished():
+        if member.track.iterations == member.plan.iterations:
+            member.status, member.reason = Status.COMPLETED, "did the iterations asked for"
+    improving = [member for member in unfinished() if not (member.holdout and member.holdout.verdict())]
+    for member in unfinished():
+        if member.holdout is None:
+            continue
+        helped = any(
+            other is members[j] for other in improving for j in member.plan.partners if j < len(members)
+        )
+        if verdict := member.holdout.verdict(patient=helped):
+            member.status, member.reason = Status.AUTOMATIC, verdict
+        elif member.track.iterations == ITERATION_LIMIT:
+            member.status, member.reason = (
+                Status.LIMIT,
+                f"reached the limit of {ITERATION_LIMIT} automatic iterations",
+            )
+
+
+def result_of(
+    members: Sequence[Participant], parameters: dict[str, Any], automatic: tuple[str, ...]
+) -> Result:
+    """The state of the run."""
+    tracks, statuses = [member.track for member in members], {member.status for member in members}
+    iterations = tuple(track.iterations for track in tracks)
+    return Result(
+        images=tuple(track.image for track in tracks),
+        names=tuple(str(track.data.channel.name) for track in tracks),
+        status=next(
+            s for s in (Status.RUNNING, Status.LIMIT, Status.AUTOMATIC, Status.COMPLETED) if s in statuses
+        ),
+        iterations=iterations,
+        reasons=tuple(member.reason for member in members),
+        parameters={**parameters, "iterations": iterations},
+        automatic=automatic,
+        history=tuple(tuple(member.history) for member in members),
+        subgradients=tuple(track.subgradient for track in tracks),
+        auxiliary=tuple(dict(zip(m.plan.partners, m.track.auxiliary(), strict=False)) for m in members),
+        unconverged=tuple(track.unconverged for track in tracks if track.unconverged is not None),
+        disagreement={i: m.disagreement for i, m in enumerate(members) if m.disagreement is not None},
+        ndim=len(tracks[0].grid.shape),
+    )

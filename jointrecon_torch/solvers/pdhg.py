@@ -16,7 +16,7 @@ from jointrecon_torch.solvers.recompute import recompute
 from jointrecon_torch.tensors import check_count, last_axes
 from jointrecon_torch.trees import map_tensors, tensors_in
 
-_TAPE_BYTES = 2**29
+TAPE_BYTES = 2**29
 """About as much as autograd may store before a solve is checkpointed in blocks."""
 
 
@@ -104,9 +104,9 @@ def solve(
     """Run PDHG from `state`. Also returns the map of the constraints' violation: what has not converged."""
     block = settings.max_iterations if settings.tolerance is None else settings.check_every
     per_step = 2 * settings.regulariser_steps * _bytes(state.regulariser) + 8 * _bytes(state.data.dual)
-    in_blocks = torch.is_grad_enabled() and settings.max_iterations * per_step > _TAPE_BYTES
+    in_blocks = torch.is_grad_enabled() and settings.max_iterations * per_step > TAPE_BYTES
     if in_blocks:
-        block = min(block, max(1, _TAPE_BYTES // per_step))
+        block = min(block, max(1, TAPE_BYTES // per_step))
 
     steps = 0
     while True:

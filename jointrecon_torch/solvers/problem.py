@@ -5,13 +5,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from jointrecon_torch.model.channel import Channel
 from jointrecon_torch.model.edges import edges_of
 from jointrecon_torch.operators.gradient import Gradient
-from jointrecon_torch.solvers import automatic, fusion, parameters
+from jointrecon_torch.solvers import automatic, fusion, memory, parameters
 from jointrecon_torch.solvers.guard import Guard
 from jointrecon_torch.solvers.parameters import per_channel
 from jointrecon_torch.solvers.pdhg import PDHG
@@ -37,6 +36,7 @@ class Plan:
     iterations: int | None
     solver: PDHG
     guard: Guard | None
+    transfer: bool
 
 
 def checked_channels(channels: Channel | Sequence[Channel]) -> list[Channel]:
@@ -77,7 +77,13 @@ def prior_edges(priors: Any, track: Track, gradient: Gradient) -> list[tuple[Ten
     return pairs
 
 
-def with_subgradient(track: Track, given: Any) -> Track:
+def started(channels: Sequence[Channel], subgradients: Any, gradient: Gradient) -> list[Track]:
+    """A track for each channel."""
+    given = per_channel(subgradients, len(channels), "initial_subgradients")
+    return [_with_subgradient(Track.start(c, gradient), q) for c, q in zip(channels, given, strict=True)]
+
+
+def _with_subgradient(track: Track, given: Any) -> Track:
     """The track, starting from the field `given` unless that is None."""
     if given is None:
         return track
@@ -95,13 +101,18 @@ def with_subgradient(track: Track, given: Any) -> Track:
     return replace(track, subgradient=field.to(like.dtype).expand(like.shape))
 
 
-def plan(tracks: Sequence[Track], priors: int, given: dict[str, Any]) -> tuple[list[Plan], dict[str, Any]]:
-    """One plan for each channel, and the parameters `given` with the automatic choices filled in."""
+def plan(
+    tracks: Sequence[Track], priors: int, given: dict[str, Any]
+) -> tuple[list[Plan], dict[str, Any], tuple[str, ...]]:
+    """One plan for each channel, the parameters `given` with the automatic choices filled in, and their names."""
     count, columns = len(tracks), len(tracks) + priors
     used = {name: per_channel(value, count, name) for name, value in given.items()}
     if given["weights"] is not None and given["own_weight"] is not None:
         raise ValueError("Give own_weight or the full matrix of weights, not both.")
-    if given["weights"] is None and any(value is None for value in used["own_weight"]):
+    unused = "own_weight" if given["weights"] is not None else "weights"
+    open_choices = (name for name in ("alpha", "own_weight", "iterations") if name != unused)
+    left_out = tuple(name for name in open_choices if any(value is None for value in used[name]))
+    if "own_weight" in left_out:
         chosen = automatic.choose_own_weights(tracks, priors)
         used["own_weight"] = [c if v is None else v for v, c in zip(used["own_weight"], chosen, strict=True)]
 
@@ -127,12 +138,32 @@ def plan(tracks: Sequence[Track], priors: int, given: dict[str, Any]) -> tuple[l
                 "solver must be a PDHG(...), and guard a Guard(...), True or None; or one for each channel."
             )
         weights = tuple(row[j] for j in (index, *partners))
-        plans.append(Plan(alpha, weights, partners, iterations, solver, guard if partners else None))
+        transfer = used["transfer"][index] = bool(used["transfer"][index])
+        # Neither has anything to act on without a partner.
+        extras = (guard, transfer) if partners else (None, False)
+        plans.append(Plan(alpha, weights, partners, iterations, solver, *extras))
 
-    unused = "own_weight" if given["weights"] is not None else "weights"
-    return _decide_fusion(plans, tracks), {
-        name: tuple(value) for name, value in used.items() if name != unused
-    }
+    return (
+        _decide_fusion(plans, tracks),
+        {n: tuple(value) for n, value in used.items() if n != unused},
+        left_out,
+    )
+
+
+def first_recorded(
+    channels: Sequence[Channel], plans: Sequence[Plan], gradient_iterations: int | None
+) -> int:
+    """The first iteration that autograd records. Also checks that the run, with that record, fits in memory."""
+    last = max(plan.iterations or ITERATION_LIMIT for plan in plans)
+    automatic_stop = any(plan.iterations is None for plan in plans)
+    if gradient_iterations is not None:
+        check_count(gradient_iterations, "gradient_iterations")
+        if automatic_stop:
+            raise ValueError("gradient_iterations counts back from the end, so iterations must be given.")
+    recorded = min(gradient_iterations or last, last)
+    kept = recorded if needs_gradient((channels, plans)) else 0
+    memory.check_fits(channels, [len(plan.partners) for plan in plans], kept, automatic_stop)
+    return last - recorded
 
 
 def _decide_fusion(plans: list[Plan], tracks: Sequence[Track]) -> list[Plan]:

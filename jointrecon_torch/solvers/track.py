@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
+import torch
 from torch import Tensor
 
 from jointrecon_torch.model.channel import Channel
@@ -13,6 +14,7 @@ from jointrecon_torch.solvers.flat import FlatGrid, total
 from jointrecon_torch.solvers.pdhg import PDHG, Convergence, State, solve
 from jointrecon_torch.solvers.recompute import recompute
 from jointrecon_torch.tensors import last_axes
+from jointrecon_torch.trees import map_tensors
 
 
 @dataclass(frozen=True)
@@ -27,6 +29,7 @@ class Track:
     convergence: Convergence | None = None
     unconverged: Tensor | None = None
     iterations: int = 0
+    template: Tensor | None = None
 
     @classmethod
     def start(cls, channel: Channel, gradient: Gradient) -> "Track":
@@ -46,22 +49,19 @@ class Track:
         if signed:
             # Plain Bregman distances add up to one, to the weighted mean of their subgradients.
             axis = -len(self.grid.shape) - 1
-            subgradients = [
-                total([w.unsqueeze(axis) * q for w, q in zip(weights, subgradients, strict=True)])
-            ]
+            weighted = total(w.unsqueeze(axis) * q for w, q in zip(weights, subgradients, strict=True))
             weights = [total(weights)]
-            subgradients[0] = subgradients[0] / weights[0].unsqueeze(axis)
+            subgradients = [weighted / weights[0].unsqueeze(axis)]
         arguments = (self.data, self.grid, solver, self.state or self.image, alpha, weights, subgradients)
-        state, convergence, unconverged, subgradient = recompute(_solve, *arguments)
-        return Track(
-            self.data,
-            self.grid,
-            state.image,
-            subgradient,
-            state,
-            replace(convergence, **{n: v.detach() for n, v in vars(convergence).items() if n != "steps"}),
-            unconverged.detach(),
-            self.iterations + 1,
+        state, convergence, unconverged, subgradient = recompute(_solve, *arguments, self.template)
+        return replace(
+            self,
+            image=state.image,
+            subgradient=subgradient,
+            state=state,
+            convergence=map_tensors(torch.detach, convergence),
+            unconverged=unconverged.detach(),
+            iterations=self.iterations + 1,
         )
 
     def auxiliary(self) -> list[Tensor]:
@@ -78,12 +78,13 @@ def _solve(
     alpha: Tensor,
     weights: Sequence[Tensor],
     subgradients: Sequence[Tensor],
+    template: Tensor | None,
 ) -> tuple[State, Convergence, Tensor, Tensor]:
     # Dividing the regulariser by α, rather than multiplying the data term, gives a map of α its meaning.
     data = data.paced(1 / (1 / alpha).mean(last_axes(len(grid.shape)), keepdim=True))
     weights = [weight / alpha for weight in weights]
     coupling = Coupling.of(
-        grid, solver, weights, subgradients, data.stiffness, data.scale, data.channel.nonnegative
+        grid, solver, weights, subgradients, data.stiffness, data.scale, data.channel.nonnegative, template
     )
     if isinstance(start, Tensor):
         start = State(start, data.begin(start), Variables.start(grid, start, subgradients))

@@ -114,7 +114,7 @@ def test_only_the_last_iterations():
 def test_checkpointing_in_blocks_changes_nothing(monkeypatch):
     alpha = tensor([0.5, 8.0])
     whole = torch.autograd.grad(loss(alpha=alpha), alpha)
-    monkeypatch.setattr(pdhg, "_TAPE_BYTES", 1)
+    monkeypatch.setattr(pdhg, "TAPE_BYTES", 1)
     torch.testing.assert_close(torch.autograd.grad(loss(alpha=alpha), alpha), whole)
 
 
