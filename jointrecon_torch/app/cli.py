@@ -215,7 +215,7 @@ def tune_command(
 
     tune_config(
         config,
-        [*(data or [None])],
+        data or (None,),
         validate or (),
         out,
         knots=knots,
@@ -227,22 +227,6 @@ def tune_command(
         learning_rate=learning_rate,
         progress=not quiet,
     )
-
-
-@app.command()
-def maps(
-    config: ConfigFile,
-    network: Annotated[Path, typer.Option(metavar="FILE", help="The network.pt of `tune --maps`.")],
-    out: Out,
-    data: Data = None,
-    device: Device = "cpu",
-    overwrite: Overwrite = False,
-) -> None:
-    """Write a config with the maps that a tuned network makes for a case. Needs no truth."""
-    from jointrecon_torch.app.tuning.maps import write_maps
-
-    write_maps(network, config, data, out, device, overwrite)
-    print(f"Config: {out / 'config.toml'}")
 
 
 @app.command()

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +17,7 @@ from jointrecon_torch.app.scans import on_grid, positioned, scans_of
 from jointrecon_torch.app.schema import Config, Geometry
 from jointrecon_torch.app.scores import Reference, references_of
 from jointrecon_torch.app.simulated import make_phantom, subject_of
+from jointrecon_torch.app.tuning.network import Network
 from jointrecon_torch.model.channel import Channel
 from jointrecon_torch.solvers.result import Result
 
@@ -30,6 +31,7 @@ class Experiment:
         arguments: The keywords that the config sets for its method, such as `coupled_bregman`.
         references: For each channel its `truth`, `region` and `lesions`, with `scores(image)`.
         grid: The `shape`, `voxel_size` and `affine` of the images.
+        network: If the config names one, `run` lets it turn `alpha` and `own_weight` into maps.
     """
 
     channels: list[Channel]
@@ -38,18 +40,35 @@ class Experiment:
     grid: Grid
     config: Config
     files: Files
+    network: Network | None = None
 
     def run(self, callback: Callable[[Result], bool | None] | None = None, **changes: Any) -> Result:
         """Reconstruct. Keywords replace those in `arguments`."""
-        return method_of(self.config)(self.channels, **self.arguments | changes, callback=callback)
+        method, arguments = method_of(self.config), self.arguments | changes
+        if self.network is None:
+            return method(self.channels, **arguments, callback=callback)
+
+        def unmapped(result: Result) -> Result:
+            """With the parameters that reproduce it together with the network."""
+            given = {name: arguments[name] for name in ("alpha", "own_weight") if name in arguments}
+            return replace(result, parameters=result.parameters | given)
+
+        watch = None if callback is None else lambda result: callback(unmapped(result))
+        return unmapped(
+            method(self.channels, **self.network.applied(arguments, self.channels), callback=watch)
+        )
 
     def write_config(self, path: str | os.PathLike[str], parameters: Mapping[str, Any]) -> None:
-        """Write the config with `parameters`, such as a result's, filled in. Maps go beside it."""
+        """Write the config with `parameters`, such as a result's, filled in. Its files go beside it."""
         path = Path(path)
         config = with_parameters(
             self.config, self.arguments | dict(parameters), len(self.grid.shape), path.parent
         )
-        write_config(config.model_copy(update={"data_folder": str(self.files.folder.resolve())}), path)
+        files = {"data_folder": str(self.files.folder.resolve())}
+        if self.network is not None:
+            files["network"] = f"{path.stem}.network.pt"
+            self.network.save(path.with_name(files["network"]))
+        write_config(config.model_copy(update=files), path)
 
 
 def load(
@@ -86,7 +105,11 @@ def build(
         with about(f"priors.{name}"):
             arguments.setdefault("priors", []).append(moved(image, own, grid).to(target))
     references = references_of(config, files, subjects, {name: own for name, (_, own) in scans.items()}, grid)
-    return Experiment(channels, arguments, references, grid, config, files)
+    network = None
+    if config.network is not None:
+        with about("network"):
+            network = Network.load(beside / config.network, list(config.channels), len(grid.shape))
+    return Experiment(channels, arguments, references, grid, config, files, network)
 
 
 def checked_device(name: str) -> torch.device:

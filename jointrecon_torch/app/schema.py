@@ -161,6 +161,7 @@ class Heading(Table):
     method: str = "coupled_bregman"
     scheme: Literal["infimal_convolution", "bregman"] | None = None
     precision: Literal["float32", "float64"] = "float32"
+    network: str | None = None
 
 
 class Config(Settings, Heading):
@@ -176,6 +177,19 @@ class Config(Settings, Heading):
     def _distinct_names(self) -> Self:
         if shared := set(self.channels) & set(self.priors or ()):
             raise ValueError(f"{shared.pop()!r} names both a channel and a prior. Rename one.")
+        return self
+
+    @model_validator(mode="after")
+    def _network_has_parameters(self) -> Self:
+        if self.network is None:
+            return self
+        if self.method != "coupled_bregman":
+            raise ValueError(f"The method {self.method} takes no network. Leave that out.")
+        alone = len(self.channels) + len(self.priors or ()) == 1
+        for name, table in self.channels.items():
+            for key in ("alpha", "iterations", *(() if alone or table.weights else ("own_weight",))):
+                if self.setting(name, key) is None:
+                    raise ValueError(f"A network modifies given parameters, so {name} needs {key}.")
         return self
 
     def setting(self, channel: str, key: str) -> Any:

@@ -80,7 +80,7 @@ class CoupledBregman(nn.Module):
         """Reconstruct. Keywords, such as a `callback`, go to `coupled_bregman` and replace the model's."""
         channels = case.channels if isinstance(case, Case) else checked_channels(case)
         own = {"priors": case.priors} if isinstance(case, Case) and case.priors else {}
-        arguments = self.arguments(channels) | own | changes
+        arguments: dict[str, Any] = self.arguments(channels) | own | changes
         if len(channels) == 1 and not arguments.get("priors") and "own_weight" in arguments:
             arguments["own_weight"] = 1.0  # There is nobody to share with.
         return coupled_bregman(channels, **arguments)

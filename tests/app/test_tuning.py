@@ -8,9 +8,9 @@ import pytest
 import tomli_w
 import torch
 
-from jointrecon_torch.app.config import read_config
+from jointrecon_torch.app.config import read_config, tables
 from jointrecon_torch.learning import checkpoint
-from tests.app.cases import command, phantom_config
+from tests.app.cases import command, phantom_config, write
 
 
 def torchrun(*arguments):
@@ -58,10 +58,15 @@ def test_the_written_configs_score_what_the_tuning_found(tmp_path, options):
     assert (out / "course.png").read_bytes().startswith(b"\x89PNG")
     if options:
         assert read_config(out / "config.toml").channels["mri"].own_weight == 1
-        assert np.load(out / "pet.alpha.npy").shape == (3, 24, 22)
-        assert command("maps", other, "--network", out / "network.pt", "--out", tmp_path / "maps") == 0
-        found = joint_ssim(tmp_path / "maps" / "config.toml", tmp_path / "b")
+        # The resolved config of a run brings the network along, and it serves another subject.
+        content = tables(read_config(tmp_path / "a" / "config.toml"))
+        content["phantom"]["seed"] = 1
+        found = joint_ssim(write(tmp_path / "a", content), tmp_path / "b")
         assert found == pytest.approx(course["validation"][best], abs=1e-4)
+        content["channels"]["t1"] = content["channels"].pop("mri")
+        assert "images of pet, mri, not" in command(
+            "run", write(tmp_path / "a", content), "--out", tmp_path / "c"
+        )
 
 
 def test_ctrl_c_writes_the_best_and_the_same_command_resumes(tmp_path, monkeypatch):
@@ -127,5 +132,7 @@ def test_bad_input_gets_one_line(tmp_path):
     assert "Did you mean 'pet.alpha'" in command("tune", config, "--freeze", "pet.alpa", *out)
     assert "neither a folder nor" in command("tune", config, "--validate", tmp_path / "absent", *out)
     assert "above 0" in command("tune", config, "--learning-rate", 0, *out)
-    assert "not a map network" in command("maps", config, "--network", config, *out)
+    assert "not a map network" in command(
+        "run", subject(tmp_path, 2, lambda c: c.update(network="scan.npy")), *out
+    )
     assert not (tmp_path / "out").exists()

@@ -1,1 +1,1 @@
-"""`jointrecon tune` and `jointrecon maps`."""
+"""`jointrecon tune`, and the networks that it makes."""

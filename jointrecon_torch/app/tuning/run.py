@@ -1,23 +1,20 @@
 """`jointrecon tune`: config and cases → tuning → a tuned config, and a plot of the course."""
 
 from collections.abc import Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
-
-import torch
 
 from jointrecon_torch.app.config import read_config
 from jointrecon_torch.app.experiment import Experiment, load
 from jointrecon_torch.app.output import MANIFEST, check_folder, staged
 from jointrecon_torch.app.sweep.manifest import earlier_manifest, write_manifest
 from jointrecon_torch.app.sweep.team import joined
-from jointrecon_torch.app.tuning import maps
 from jointrecon_torch.app.tuning.cases import Cases, frozen_keys, starting_values
+from jointrecon_torch.app.tuning.network import Network
 from jointrecon_torch.learning import checkpoint, ranks
 from jointrecon_torch.learning.course import Tuning
-from jointrecon_torch.learning.module import CoupledBregman
-from jointrecon_torch.learning.network import MapNetwork
+from jointrecon_torch.learning.module import NAMES, CoupledBregman
 from jointrecon_torch.learning.tuning import tune
 
 _CHECKPOINT = "checkpoint.pt"
@@ -53,7 +50,9 @@ def tune_config(
         first = load(config, folder, team.device)
         cases = [Cases(config, sources, first, team.device) for sources in (training, validation)]
         cases[0][0]  # A missing truth shows before the automatic start is sought.
-        model = _model(first, knots, network, frozen)
+        if network and first.network is None:
+            first = replace(first, network=Network.untrained(list(parsed.channels), len(first.grid.shape)))
+        model = _model(first, knots, frozen)
         if overwrite:
             ranks.from_first(lambda: state.unlink(missing_ok=True))
         seen: list[Tuning] = []
@@ -72,28 +71,26 @@ def _check(out: Path, overwrite: bool, network: bool) -> None:
     """A tuning may replace the result that its own checkpoint gave."""
     if resumable := (out / _CHECKPOINT).exists():
         checkpoint.load(out / _CHECKPOINT, "checkpoint")
-    names = ["config.toml", "course.png", MANIFEST, *["network.pt"] * network]
+    names = ["config.toml", "course.png", MANIFEST, *["config.network.pt"] * network]
     check_folder(out, names, overwrite or (resumable and bool(earlier_manifest(out, "tune"))))
 
 
-def _model(first: Experiment, knots: int | None, network: bool, frozen: list[str]) -> CoupledBregman:
-    arguments = first.arguments | ranks.from_first(lambda: starting_values(first))
+def _model(first: Experiment, knots: int | None, frozen: list[str]) -> CoupledBregman:
+    arguments = first.arguments | ranks.from_first(lambda: starting_values(replace(first, network=None)))
     arguments.pop("priors", None)  # Each case brings its own.
-    with torch.random.fork_rng([]):
-        torch.manual_seed(0)
-        made = MapNetwork(len(first.channels), len(first.grid.shape)) if network else None
-    return CoupledBregman(**arguments, knots=knots, network=made, frozen=frozen).to(
-        first.channels[0].data.real
-    )
+    if len(first.channels) + len(first.config.priors or ()) == 1:
+        frozen = [*frozen, "own_weight"]  # There is nobody to share with.
+    module = None if first.network is None else first.network.module
+    model = CoupledBregman(**arguments, knots=knots, network=module, frozen=frozen)
+    return model.to(first.channels[0].data.real)
 
 
 def _write(out: Path, first: Experiment, model: CoupledBregman, course: Tuning, status: str) -> None:
+    if first.network is not None:
+        first = replace(first, network=replace(first.network, frozen=model.frozen))
+    learned = {key: value for key, value in model.arguments().items() if key in (*NAMES, "iterations")}
     with staged(out, overwrite=True) as folder:
-        maps.write_config(folder, first, model)
-        if model.network is not None:
-            maps.save_network(folder / "network.pt", first, model)
+        first.write_config(folder / "config.toml", learned)
         course.plot().savefig(folder / "course.png", dpi=110)
         write_manifest(folder, "tune", status=status, best_step=course.best_step, **asdict(course))
     print(f"{course}\nConfig: {out / 'config.toml'}\nPlot: {out / 'course.png'}")
-    if model.network is not None:
-        print(f"The maps are for this one case. For others, give {out / 'network.pt'} to `jointrecon maps`.")
