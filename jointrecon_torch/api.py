@@ -25,6 +25,7 @@ from jointrecon_torch.solvers.guard import Guard
 from jointrecon_torch.solvers.parameters import Schedule
 from jointrecon_torch.solvers.pdhg import PDHG
 from jointrecon_torch.solvers.plain import plain_reconstruction
+from jointrecon_torch.solvers.polish import Polish
 from jointrecon_torch.solvers.result import Result, Status
 
 __all__ = [
@@ -45,6 +46,7 @@ __all__ = [
     "PETProjector",
     "ParallelScanner",
     "Poisson",
+    "Polish",
     "Resample",
     "Result",
     "RingScanner",

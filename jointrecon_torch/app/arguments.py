@@ -19,9 +19,11 @@ from jointrecon_torch.solvers.bregman import coupled_bregman
 from jointrecon_torch.solvers.guard import Guard
 from jointrecon_torch.solvers.parameters import Schedule, per_channel
 from jointrecon_torch.solvers.pdhg import PDHG
+from jointrecon_torch.solvers.polish import Polish
 from jointrecon_torch.solvers.result import Result
 
-PER_CHANNEL = ("alpha", "own_weight", "weights", "iterations", "solver", "guard", "transfer")
+PER_CHANNEL = ("alpha", "own_weight", "weights", "iterations", "solver", "guard", "transfer", "polish")
+_TABLES = {"solver": PDHG, "guard": Guard, "polish": Polish}
 _NOT_OPTIONS = (
     *PER_CHANNEL,
     "channels",
@@ -57,9 +59,8 @@ def arguments_of(config: Config, files: Files, ndim: int | None = None) -> dict[
                 return tuple(_parameter(value.get(column, 0.0), key, files, ndim) for column in columns)
             if key == "solver":  # TOML has no None.
                 value = {k: None if (k, v) == ("tolerance", 0) else v for k, v in value.items()}
-            if key in ("solver", "guard"):
-                kind = PDHG if key == "solver" else Guard
-                return kind(**checked_keywords(kind, value))
+            if key in _TABLES:
+                return _TABLES[key](**checked_keywords(_TABLES[key], value))
             return _parameter(value, key, files, ndim)
 
     arguments: dict[str, Any] = {
@@ -120,7 +121,7 @@ def with_parameters(config: Config, parameters: Mapping[str, Any], ndim: int, fo
                     c: _plain(w, ndim, folder / f"{stem}.weight{j}.npy")
                     for j, (c, w) in enumerate(zip(columns, value, strict=True))
                 }
-            elif isinstance(value, PDHG | Guard):
+            elif isinstance(value, PDHG | Guard | Polish):
                 value = {k: v or 0 if k == "tolerance" else v for k, v in dataclasses.asdict(value).items()}
                 value = {k: v for k, v in value.items() if v is not None}
             elif key in ("alpha", "own_weight") and value is not None:

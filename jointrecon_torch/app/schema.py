@@ -83,6 +83,7 @@ class Settings(Table):
     solver: dict[str, Any] | None = None
     guard: dict[str, Any] | bool | None = None
     transfer: bool | None = None
+    polish: dict[str, Any] | None = None
     region: Source | None = None
     lesions: dict[Name, Source] | None = None
 

@@ -37,13 +37,21 @@ def edges_of(image: Tensor, gradient: Gradient) -> Tensor:
     return safe_divide(slope, torch.maximum(length, threshold))
 
 
+def normals_of(image: Tensor, gradient: Gradient) -> Tensor:
+    """The field ξ = ∇v / √(|∇v|² + η²) of an image's magnitude v, with η a fraction of its largest difference."""
+    ndim = len(gradient.shape)
+    slope = gradient(image.abs() if image.is_complex() else image)
+    slope = safe_divide(slope, _length(slope, ndim).amax(last_axes(ndim + 1), keepdim=True))
+    return slope * (slope.square().sum(-ndim - 1, keepdim=True) + _EDGE_FRACTION**2).rsqrt()
+
+
 def lend(subgradient: Tensor, lender: Tensor, borrower: Tensor, ndim: int) -> Tensor:
     """The subgradient of the image `lender`, in the precision and phase of the image `borrower`.
 
     A complex lender gives the part of q that is in phase with it: the edges of its magnitude. So a global phase
     on one channel turns that channel's image and changes no other.
     """
-    if lender.is_complex():
+    if subgradient.is_complex():
         in_phase = (phase_of(lender, ndim).unsqueeze(-ndim - 1).conj() * subgradient).real
         # An edge has to keep |q| = 1 to be free of cost, also where the phase is not quite flat across it.
         length = _length(subgradient, ndim)

@@ -15,6 +15,7 @@ from jointrecon_torch.solvers.guard import Guard
 from jointrecon_torch.solvers.parameters import Parameter
 from jointrecon_torch.solvers.participant import Participant, hold_finished, result_of
 from jointrecon_torch.solvers.pdhg import PDHG
+from jointrecon_torch.solvers.polish import Polish
 from jointrecon_torch.solvers.result import Result, Status
 from jointrecon_torch.tensors import check_choice
 
@@ -30,6 +31,7 @@ def coupled_bregman(
     scheme: Literal["infimal_convolution", "bregman"] = "infimal_convolution",
     guard: Sequence[Guard | bool | None] | Guard | bool | None = None,
     transfer: Sequence[bool | None] | bool | None = None,
+    polish: Sequence[Polish | None] | Polish | None = None,
     voxel_size: float | Sequence[float] = 1.0,
     solver: Sequence[PDHG | None] | PDHG | None = None,
     initial_subgradients: Sequence[Tensor | None] | None = None,
@@ -43,7 +45,7 @@ def coupled_bregman(
 
         min  αᵢ Hᵢ(Kᵢ u) + wᵢᵢ D(u; qᵢ) + Σⱼ wᵢⱼ ICB(u; qⱼ).
 
-    `alpha`, `own_weight`, `iterations`, `guard`, `transfer` and `solver` take one entry for each channel, or one for all. Of
+    `alpha`, `own_weight`, `iterations`, `guard`, `transfer`, `polish` and `solver` take one entry for each channel, or one for all. Of
     the first three, whatever is None is chosen from the data. Weights may be numbers, tensors that broadcast
     to the images, or `Schedule`s. The images are differentiable in the weights and the data.
 
@@ -60,6 +62,7 @@ def coupled_bregman(
         guard: Loosen the coupling where the channel's data contradict the others. See `Guard`.
         transfer: Borrow contrast as well as edges: regularise only what is left of the image beside the best
             function of the other images' intensities. Gradients treat this and the guard's map as constants.
+        polish: End on directional TV, which helps where all channels are poor. See `Polish`.
         voxel_size: Matters if it differs between the axes: differences are then per finest voxel size.
         solver: The inner solver's settings; by default `PDHG(max_iterations=8, regulariser_steps=15)`.
         initial_subgradients: A field q, `(ndim, *shape)`, for each channel to start from instead of 0.
@@ -76,7 +79,7 @@ def coupled_bregman(
     tracks = problem.started(channels, initial_subgradients, nabla)
     known = problem.prior_edges(priors, tracks[0], nabla)
     given = {"alpha": alpha, "own_weight": own_weight, "weights": weights, "iterations": iterations}
-    given |= {"guard": guard, "transfer": transfer, "solver": solver}
+    given |= {"guard": guard, "transfer": transfer, "polish": polish, "solver": solver}
     plans, used, automatic = problem.plan(tracks, len(known), given)
     used |= {"scheme": scheme, "voxel_size": voxel_size}
     first_recorded = problem.first_recorded(channels, plans, gradient_iterations)
@@ -91,7 +94,7 @@ def coupled_bregman(
                 edges = [(q.detach() + 0.5 * (q - q.detach()), image) for q, image in edges]
             for member in members:
                 if member.status == Status.RUNNING:
-                    member.advance(edges + known, signed=scheme == "bregman")
+                    member.advance(edges + known, scheme)
         hold_finished(members)
         result = result_of(members, used, automatic)
         stop = callback is not None and callback(result)

@@ -40,6 +40,12 @@ def project(field: Field) -> Field:
     return tuple(shrink * part for part in field)
 
 
+def reject(normal: Field, field: Field) -> Field:
+    """(I − ξ ξᵀ) applied to each pixel's vector: what is left of it across the `normal` ξ."""
+    along = dot(normal, field)
+    return tuple(part - along * xi for part, xi in zip(field, normal, strict=True))
+
+
 @dataclass(frozen=True)
 class FlatGrid:
     """Finite differences on flat tensors, equal to `Gradient`'s.

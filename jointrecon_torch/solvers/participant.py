@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from jointrecon_torch.model.edges import lend
+from jointrecon_torch.model.edges import lend, normals_of
 from jointrecon_torch.operators.gradient import Gradient
 from jointrecon_torch.solvers import guard, transfer
 from jointrecon_torch.solvers.holdout import Holdout
@@ -15,7 +15,7 @@ from jointrecon_torch.solvers.parameters import at
 from jointrecon_torch.solvers.pdhg import Convergence
 from jointrecon_torch.solvers.problem import ITERATION_LIMIT, Plan
 from jointrecon_torch.solvers.result import Result, Status
-from jointrecon_torch.solvers.track import Track
+from jointrecon_torch.solvers.track import Scheme, Track
 
 
 @dataclass
@@ -24,6 +24,7 @@ class Participant:
 
     plan: Plan
     track: Track
+    gradient: Gradient
     holdout: Holdout | None
     disagreement: Tensor | None
     history: list[Convergence] = field(default_factory=list)
@@ -34,16 +35,29 @@ class Participant:
     @classmethod
     def of(cls, track: Track, plan: Plan, gradient: Gradient) -> "Participant":
         holdout = Holdout.of(track, gradient) if plan.iterations is None else None
-        return cls(plan, track, holdout, None if plan.guard is None else torch.zeros_like(track.image.real))
+        return cls(
+            plan, track, gradient, holdout, None if plan.guard is None else torch.zeros_like(track.image.real)
+        )
 
-    def advance(self, edges: Sequence[tuple[Tensor, Tensor]], signed: bool) -> None:
+    def advance(self, edges: Sequence[tuple[Tensor, Tensor]], scheme: Scheme) -> None:
         """One Bregman step. `edges` has the subgradient and the image of each channel and prior."""
         plan, iteration = self.plan, self.track.iterations
-        foreign = [lend(*edges[j], self.track.image, len(self.track.grid.shape)) for j in plan.partners]
+        alpha, weights = at(plan.alpha, iteration), [at(weight, iteration) for weight in plan.weights]
+        lenders = [edges[j] for j in plan.partners]
+        if (
+            plan.polish
+            and plan.iterations
+            and (since := iteration + plan.polish.iterations - plan.iterations) >= 0
+        ):
+            if since == 0:
+                self.track = self.track.without_partners(guides=len(lenders))
+            scheme, alpha = "directional", torch.full_like(alpha, plan.polish.alpha)
+            weights = [torch.zeros_like(alpha), *[torch.full_like(alpha, 1 / len(lenders))] * len(lenders)]
+            lenders = [(normals_of(image, self.gradient), image) for _, image in lenders]
         if plan.transfer and iteration % transfer.REFIT_EVERY == 0:
-            self._fit_template([edges[j][1] for j in plan.partners])
-        weights = self._guarded([at(weight, iteration) for weight in plan.weights])
-        arguments = (plan.solver, at(plan.alpha, iteration), weights, foreign, signed)
+            self._fit_template([image for _, image in lenders])
+        foreign = [lend(*lender, self.track.image, len(self.gradient.shape)) for lender in lenders]
+        arguments = (plan.solver, alpha, self._guarded(weights), foreign, scheme)
         self.track = self.track.advance(*arguments)
         assert self.track.convergence is not None
         self.history.append(self.track.convergence)

@@ -14,6 +14,7 @@ from jointrecon_torch.solvers import automatic, fusion, memory, parameters
 from jointrecon_torch.solvers.guard import Guard
 from jointrecon_torch.solvers.parameters import per_channel
 from jointrecon_torch.solvers.pdhg import PDHG
+from jointrecon_torch.solvers.polish import Polish
 from jointrecon_torch.solvers.recompute import needs_gradient
 from jointrecon_torch.solvers.track import Track
 from jointrecon_torch.tensors import check_broadcasts, check_count, check_finite, squared_magnitude, to_tensor
@@ -37,6 +38,7 @@ class Plan:
     solver: PDHG
     guard: Guard | None
     transfer: bool
+    polish: Polish | None
 
 
 def checked_channels(channels: Channel | Sequence[Channel]) -> list[Channel]:
@@ -139,8 +141,13 @@ def plan(
             )
         weights = tuple(row[j] for j in (index, *partners))
         transfer = used["transfer"][index] = bool(used["transfer"][index])
-        # Neither has anything to act on without a partner.
-        extras = (guard, transfer) if partners else (None, False)
+        polish = used["polish"][index]
+        if polish is not None and not (isinstance(polish, Polish) and polish.iterations < (iterations or 0)):
+            raise ValueError(
+                f"polish of {label} must be a Polish(...) of fewer iterations than the channel is given."
+            )
+        # None of these has anything to act on without a partner.
+        extras = (guard, transfer, polish) if partners else (None, False, None)
         plans.append(Plan(alpha, weights, partners, iterations, solver, *extras))
 
     return (

@@ -2,19 +2,23 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Literal
 
 import torch
 from torch import Tensor
 
 from jointrecon_torch.model.channel import Channel
 from jointrecon_torch.operators.gradient import Gradient
-from jointrecon_torch.solvers.coupling import Coupling, Variables
+from jointrecon_torch.solvers.coupling import Coupling, Terms
 from jointrecon_torch.solvers.data_term import DataTerm
 from jointrecon_torch.solvers.flat import FlatGrid, total
 from jointrecon_torch.solvers.pdhg import PDHG, Convergence, State, solve
 from jointrecon_torch.solvers.recompute import recompute
+from jointrecon_torch.solvers.step import Variables
 from jointrecon_torch.tensors import last_axes
 from jointrecon_torch.trees import map_tensors
+
+Scheme = Literal["infimal_convolution", "bregman", "directional"]
 
 
 @dataclass(frozen=True)
@@ -39,21 +43,29 @@ class Track:
         return cls(data, FlatGrid.of(gradient, image.device, image.dtype), image, zero)
 
     def advance(
-        self, solver: PDHG, alpha: Tensor, weights: Sequence[Tensor], foreign: Sequence[Tensor], signed: bool
+        self,
+        solver: PDHG,
+        alpha: Tensor,
+        weights: Sequence[Tensor],
+        foreign: Sequence[Tensor],
+        scheme: Scheme,
     ) -> "Track":
-        """One Bregman step. `weights` are the own one and then one for each `foreign` subgradient.
+        """One Bregman step. `weights` are the own one and then one for each `foreign` edge field.
 
         Autograd keeps only this step's inputs, and runs it again in the backward pass.
         """
-        subgradients = [self.subgradient, *foreign]
-        if signed:
+        terms = Terms(weights, [self.subgradient, *foreign], [], self.template)
+        if scheme == "directional":
+            terms = terms._replace(subgradients=[self.subgradient], normals=foreign)
+        elif scheme == "bregman":
             # Plain Bregman distances add up to one, to the weighted mean of their subgradients.
-            axis = -len(self.grid.shape) - 1
-            weighted = total(w.unsqueeze(axis) * q for w, q in zip(weights, subgradients, strict=True))
-            weights = [total(weights)]
-            subgradients = [weighted / weights[0].unsqueeze(axis)]
-        arguments = (self.data, self.grid, solver, self.state or self.image, alpha, weights, subgradients)
-        state, convergence, unconverged, subgradient = recompute(_solve, *arguments, self.template)
+            axis, whole = -len(self.grid.shape) - 1, total(weights)
+            mean = total(
+                (w / whole).unsqueeze(axis) * q for w, q in zip(weights, terms.subgradients, strict=True)
+            )
+            terms = terms._replace(weights=[whole], subgradients=[mean])
+        arguments = (self.data, self.grid, solver, self.state or self.image, alpha, terms)
+        state, convergence, unconverged, subgradient = recompute(_solve, *arguments)
         return replace(
             self,
             image=state.image,
@@ -63,6 +75,13 @@ class Track:
             unconverged=unconverged.detach(),
             iterations=self.iterations + 1,
         )
+
+    def without_partners(self, guides: int) -> "Track":
+        """The same image and data dual, with the variables for `guides` directional terms in place of each z."""
+        if self.state is None:
+            return self
+        variables = Variables.start(self.grid, self.image, [self.subgradient], guides)
+        return replace(self, state=self.state._replace(regulariser=variables))
 
     def auxiliary(self) -> list[Tensor]:
         """z for each infimal convolution."""
@@ -76,17 +95,14 @@ def _solve(
     solver: PDHG,
     start: State | Tensor,
     alpha: Tensor,
-    weights: Sequence[Tensor],
-    subgradients: Sequence[Tensor],
-    template: Tensor | None,
+    terms: Terms,
 ) -> tuple[State, Convergence, Tensor, Tensor]:
     # Dividing the regulariser by α, rather than multiplying the data term, gives a map of α its meaning.
     data = data.paced(1 / (1 / alpha).mean(last_axes(len(grid.shape)), keepdim=True))
-    weights = [weight / alpha for weight in weights]
-    coupling = Coupling.of(
-        grid, solver, weights, subgradients, data.stiffness, data.scale, data.channel.nonnegative, template
-    )
+    coupling = Coupling.of(grid, solver, terms._replace(weights=[w / alpha for w in terms.weights]), data)
     if isinstance(start, Tensor):
-        start = State(start, data.begin(start), Variables.start(grid, start, subgradients))
+        start = State(
+            start, data.begin(start), Variables.start(grid, start, terms.subgradients, len(terms.normals))
+        )
     state, convergence, unconverged = solve(solver, data, coupling, start)
     return state, convergence, unconverged, coupling.subgradient(state.regulariser)
