@@ -9,7 +9,7 @@ from torch import Tensor
 from jointrecon_torch.baselines.priors import TotalVariation
 from jointrecon_torch.baselines.stack import Stack
 from jointrecon_torch.solvers.flat import Field, FlatGrid
-from jointrecon_torch.solvers.fusion import fused
+from jointrecon_torch.solvers.fusion import repeat
 from jointrecon_torch.solvers.pdhg import PDHG, Optimality
 from jointrecon_torch.tensors import safe_divide
 
@@ -93,9 +93,8 @@ class Convex:
             image.clone(),
             self.stiffness * image - gradient,
         )
-        take_step = fused(step) if self.settings.fused else step
-        for _ in range(self.settings.regulariser_steps):
-            x, variables = take_step(grid, self.prior, self.steps, pull, x, variables)
+        count, fused = self.settings.regulariser_steps, self.settings.fused
+        x, variables = repeat(step, (grid, self.prior, self.steps, pull), (x, variables), count, fused)
         return x.maximum(self.steps.floor), variables
 
     def optimality(self, image: Tensor, gradient: Tensor, variables: Variables) -> Optimality:

@@ -16,7 +16,7 @@ from torch import Tensor
 from jointrecon_torch.baselines.convex import optimality
 from jointrecon_torch.baselines.stack import Stack
 from jointrecon_torch.solvers.flat import Field, FlatGrid, dot, total
-from jointrecon_torch.solvers.fusion import fused
+from jointrecon_torch.solvers.fusion import repeat
 from jointrecon_torch.solvers.pdhg import PDHG, Optimality
 
 
@@ -90,9 +90,8 @@ class LevelSets:
             self.stack.floor,
         )
         x, ahead, pull = image.clone(), grid.pad(image), stiffness * image - gradient
-        take_step = fused(step) if self.settings.fused else step
-        for _ in range(self.settings.regulariser_steps):
-            x, ahead = take_step(grid, self.cost, stiffness, floor, pull, x, ahead)
+        count, fused = self.settings.regulariser_steps, self.settings.fused
+        x, _ = repeat(step, (grid, self.cost, stiffness, floor, pull), (x, ahead), count, fused)
         return x, None
 
     def optimality(self, image: Tensor, gradient: Tensor, variables: None) -> Optimality:

@@ -9,11 +9,10 @@ from torch import Tensor
 
 from jointrecon_torch.solvers.data_term import DataTerm
 from jointrecon_torch.solvers.flat import FlatGrid, dot, project, reject, total
-from jointrecon_torch.solvers.fusion import fused
+from jointrecon_torch.solvers.fusion import repeat
 from jointrecon_torch.solvers.pdhg import PDHG, Optimality
 from jointrecon_torch.solvers.step import Guide, Partner, Steps, Variables, beyond, step
 from jointrecon_torch.tensors import Shape
-from jointrecon_torch.trees import map_tensors
 
 _REACH = 4.0
 """How far u and z are expected to travel, in units of the image's scale. z goes well beyond the image's range."""
@@ -91,14 +90,8 @@ class Coupling:
         grid = replace(self.grid, overwrite=not torch.is_grad_enabled())
         u = grid.flatten(image).clone()
         pull = self.stiffness * u - grid.flatten(gradient) + self.force
-        if self.settings.fused and not grid.overwrite:
-            # The compiler would build another kernel for the first step, whose variables are still constants.
-            u, variables = map_tensors(
-                lambda t: t if t.requires_grad else t.detach().requires_grad_(), (u, variables)
-            )
-        take_step = fused(step) if self.settings.fused else step
-        for _ in range(self.settings.regulariser_steps):
-            u, variables = take_step(grid, self.steps, pull, u, variables)
+        count, fused = self.settings.regulariser_steps, self.settings.fused
+        u, variables = repeat(step, (grid, self.steps, pull), (u, variables), count, fused)
         if self.steps.nonnegative and self.steps.relaxation > 1:
             u = u.clamp(min=0)
         return grid.unflatten(u, self.batch), variables
