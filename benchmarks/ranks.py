@@ -49,7 +49,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("--points", type=int, default=36)
+    parser.add_argument("--points", type=int, default=30)
     count = parser.parse_args().points
     one, two = sweep([], count), sweep(TORCHRUN, count)
     print(f"| {count} points | One rank | Two ranks | Speed-up |")

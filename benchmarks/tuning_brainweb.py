@@ -59,10 +59,9 @@ def recover(subjects: list, factors: list[float]) -> None:
 
 
 def maps(subjects: list, save: Path | None) -> None:
-    shipped = subjects[0].arguments
-    report("shipped", jr.CoupledBregman(**shipped), subjects)
+    report("shipped", jr.CoupledBregman(**subjects[0].arguments), subjects)
     short = {"iterations": 20, "solver": jr.PDHG(3, None, 10, fused=True)}
-    constants = jr.CoupledBregman(shipped["alpha"], (0.1, 0.9), **short)
+    constants = jr.CoupledBregman((0.1, 8.0), (0.1, 0.9), **short)
     tune("constants", constants, subjects, steps=10)
     torch.manual_seed(0)
     for label, network, steps in (("maps", jr.MapNetwork(2), 20), ("schedules", None, 10)):

@@ -94,6 +94,12 @@ def test_refuses_damaged_newer_and_pickled_checkpoints(tmp_path):
     assert not (tmp_path / "ran").exists()
 
 
+@pytest.mark.parametrize("option", [{"guard": True}, {"transfer": True}, {"polish": jr.Polish(2.0, 1)}])
+def test_tunes_through_the_options_of_the_solver(option):
+    course = tune(model(**{name: (value, None) for name, value in option.items()}), steps=2)
+    assert course.best_step > 0
+
+
 def test_a_callback_ends_the_tuning():
     assert len(tune(model(), callback=lambda course: len(course.training) == 2).training) == 2
 
