@@ -1,5 +1,6 @@
 """The channels within one run of Algorithm 2: their progress, when each is finished, and their result."""
 
+import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -16,6 +17,8 @@ from jointrecon_torch.solvers.pdhg import Convergence
 from jointrecon_torch.solvers.problem import ITERATION_LIMIT, Plan
 from jointrecon_torch.solvers.result import Result, Status
 from jointrecon_torch.solvers.track import Scheme, Track
+
+_log = logging.getLogger(__name__)
 
 
 @dataclass
@@ -34,6 +37,13 @@ class Participant:
 
     @classmethod
     def of(cls, track: Track, plan: Plan, gradient: Gradient) -> "Participant":
+        if plan.guard and plan.iterations and plan.iterations <= plan.guard.start:
+            _log.warning(
+                "The guard of %s never looks: it starts after %d iterations, and there are %d. Lower its start.",
+                track.data.channel.name,
+                plan.guard.start,
+                plan.iterations,
+            )
         holdout = Holdout.of(track, gradient) if plan.iterations is None else None
         return cls(
             plan, track, gradient, holdout, None if plan.guard is None else torch.zeros_like(track.image.real)
@@ -98,6 +108,9 @@ def hold_finished(members: Sequence[Participant]) -> None:
         helped = any(
             other is members[j] for other in improving for j in member.plan.partners if j < len(members)
         )
+        watch = member.plan.guard
+        # A guard needs time to look, and then to restore what it finds.
+        helped |= watch is not None and member.track.iterations < watch.start + 3 * watch.every
         if verdict := member.holdout.verdict(patient=helped):
             member.status, member.reason = Status.AUTOMATIC, verdict
         elif member.track.iterations == ITERATION_LIMIT:

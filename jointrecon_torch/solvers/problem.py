@@ -24,6 +24,8 @@ DEFAULT_SOLVER = PDHG(max_iterations=8, regulariser_steps=15)
 ITERATION_LIMIT = 100
 """Where the automatic stop gives up."""
 
+_SETTINGS = ("iterations", "solver", "guard", "transfer", "polish")
+
 
 @dataclass(frozen=True)
 class Plan:
@@ -114,47 +116,48 @@ def plan(
     unused = "own_weight" if given["weights"] is not None else "weights"
     open_choices = (name for name in ("alpha", "own_weight", "iterations") if name != unused)
     left_out = tuple(name for name in open_choices if any(value is None for value in used[name]))
-    if "own_weight" in left_out:
-        chosen = automatic.choose_own_weights(tracks, priors)
-        used["own_weight"] = [c if v is None else v for v, c in zip(used["own_weight"], chosen, strict=True)]
+    roles = automatic.choose_roles(tracks, priors) if {"alpha", "own_weight"} & set(left_out) else []
 
     plans = []
     for index, track in enumerate(tracks):
         channel, label = track.data.channel, str(track.data.channel.name)
-        if used["alpha"][index] is None:
-            used["alpha"][index] = automatic.choose_alpha(track)
-        alpha = parameters.checked_alpha(used["alpha"][index], channel, label)
+        if "own_weight" in left_out and used["own_weight"][index] is None:
+            used["own_weight"][index] = roles[index][0]
         if given["weights"] is None:
             row = parameters.shared_evenly(used["own_weight"][index], channel, index, columns, label)
         else:
             row = parameters.checked_row(used["weights"][index], channel, columns, label)
         partners = tuple(j for j, w in enumerate(row) if j != index and (needs_gradient(w) or bool(w.any())))
-
-        iterations, solver, guard = (used[name][index] for name in ("iterations", "solver", "guard"))
-        if iterations is not None:
-            check_count(iterations, f"iterations of {label}")
-        solver = used["solver"][index] = DEFAULT_SOLVER if solver is None else solver
-        guard = used["guard"][index] = Guard() if guard is True else guard or None
-        if not isinstance(solver, PDHG) or not isinstance(guard, Guard | None):
-            raise TypeError(
-                "solver must be a PDHG(...), and guard a Guard(...), True or None; or one for each channel."
-            )
+        if used["alpha"][index] is None:
+            used["alpha"][index] = automatic.choose_alpha(track, roles[index][1] if partners else 1.0)
+        alpha = parameters.checked_alpha(used["alpha"][index], channel, label)
         weights = tuple(row[j] for j in (index, *partners))
-        transfer = used["transfer"][index] = bool(used["transfer"][index])
-        polish = used["polish"][index]
-        if polish is not None and not (isinstance(polish, Polish) and polish.iterations < (iterations or 0)):
-            raise ValueError(
-                f"polish of {label} must be a Polish(...) of fewer iterations than the channel is given."
-            )
-        # None of these has anything to act on without a partner.
-        extras = (guard, transfer, polish) if partners else (None, False, None)
-        plans.append(Plan(alpha, weights, partners, iterations, solver, *extras))
+        settings = _settings({name: used[name][index] for name in _SETTINGS}, label)
+        for name, value in settings.items():
+            used[name][index] = value
+        if not partners:
+            settings |= {"guard": None, "transfer": False, "polish": None}
+        plans.append(Plan(alpha, weights, partners, **settings))
 
-    return (
-        _decide_fusion(plans, tracks),
-        {n: tuple(value) for n, value in used.items() if n != unused},
-        left_out,
-    )
+    filled_in = {name: tuple(value) for name, value in used.items() if name != unused}
+    return _decide_fusion(plans, tracks), filled_in, left_out
+
+
+def _settings(given: dict[str, Any], label: str) -> dict[str, Any]:
+    """One channel's `_SETTINGS`, checked, with the defaults filled in."""
+    iterations, solver, guard, transfer, polish = (given[name] for name in _SETTINGS)
+    if iterations is not None:
+        check_count(iterations, f"iterations of {label}")
+    if not isinstance(solver, PDHG | None):
+        raise TypeError(f"solver of {label} must be a PDHG(...), not {solver!r}.")
+    if not isinstance(guard, Guard | bool | None) or not isinstance(transfer, bool | None):
+        raise TypeError(f"guard of {label} must be True, False or a Guard(...), and transfer True or False.")
+    if polish is not None and not (isinstance(polish, Polish) and polish.iterations < (iterations or 0)):
+        raise ValueError(
+            f"polish of {label} must be a Polish(...) of fewer iterations than the channel is given."
+        )
+    guard = Guard() if guard is True else guard or None
+    return given | {"solver": solver or DEFAULT_SOLVER, "guard": guard, "transfer": bool(transfer)}
 
 
 def first_recorded(

@@ -1,0 +1,40 @@
+"""The shipped configs at full size, on the subject that they were not tuned on."""
+
+import pytest
+
+from jointrecon_torch.app import load
+from tests.conftest import ROOT
+
+
+def scores(data_dir, config, subject="subject05"):
+    experiment = load(ROOT / "configs" / "brainweb" / f"{config}.toml", data_dir / "brainweb" / subject)
+    return [r.scores(image) for r, image in zip(experiment.references, experiment.run().images, strict=True)]
+
+
+@pytest.mark.parametrize(
+    ("config", "least"),
+    [
+        ("full", (0.89, 0.998)),
+        ("half", (0.74, 0.87)),
+        ("spokes", (0.61, 0.73)),
+        ("spiral", (0.64, 0.75)),
+        ("auto", (0.88, 0.99)),
+        ("spiral-best", (0.72, 0.82)),
+    ],
+)
+def test_quality(data_dir, config, least):
+    for score, bound in zip(scores(data_dir, config), least, strict=True):
+        assert score["ssim"] >= bound
+
+
+def test_the_fast_config_reaches_its_goal(data_dir):
+    pet, mri = scores(data_dir, "fast", "subject04")
+    assert pet["ssim"] >= 0.88
+    assert mri["ssim"] >= 0.998
+
+
+def test_the_best_config_keeps_each_lesion_to_its_own_image(data_dir):
+    pet, _ = scores(data_dir, "full-best")
+    assert pet["ssim"] >= 0.93
+    assert pet["lesions"]["PET lesion"]["mean"] >= 8
+    assert pet["lesions"]["MRI lesion"]["mean"] == pytest.approx(2.5, abs=0.4)
