@@ -5,6 +5,7 @@
 `--stack` runs a whole mMR volume of 127 × 344 × 344 voxels with its MRI.
 """
 
+import itertools
 import json
 import resource
 import statistics
@@ -39,7 +40,7 @@ def measure(batch, shape, voxel_size):
         solver=jr.PDHG(3, None, 15, fused=True),
         callback=lambda _: times.append(time.perf_counter()),
     )
-    seconds = statistics.median(later - earlier for earlier, later in zip(times, times[1:], strict=False))
+    seconds = statistics.median(later - earlier for earlier, later in itertools.pairwise(times))
     return {
         "seconds": seconds,
         "before": before * 1024 / 1e9,

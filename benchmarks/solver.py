@@ -76,7 +76,7 @@ def regulariser_steps(experiment):
         (seconds,) = side_by_side({"": lambda s=settings: experiment.run(**s)}, rounds=1).values()
         pairs = result.iterations[0] * solver.max_iterations
         print(
-            f"{solver.regulariser_steps:2} regulariser steps: {seconds:.2f} s, {pairs} projection pairs, {result.status}"
+            f"{solver.regulariser_steps:2} steps: {seconds:.2f} s, {pairs} projection pairs, {result.status}"
         )
 
 

@@ -211,7 +211,8 @@ class Identity(LinearOperator):
     def _forward(self, x: Tensor) -> Tensor:
         return x.clone()
 
-    _adjoint = _gram = _forward
+    def _adjoint(self, y: Tensor) -> Tensor:
+        return y.clone()
 
     def norm_bound(self) -> float:
         return 1.0

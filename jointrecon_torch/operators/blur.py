@@ -52,7 +52,8 @@ class GaussianBlur(LinearOperator):
         blurred = gaussian_blur(x, self.sigmas)
         return x.clone() if blurred is x else blurred
 
-    _adjoint = _forward
+    def _adjoint(self, y: Tensor) -> Tensor:
+        return self._forward(y)
 
     def norm_bound(self) -> float:
         return 1.0

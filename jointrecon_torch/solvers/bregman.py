@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 import torch
@@ -45,9 +45,9 @@ def coupled_bregman(
 
         min  αᵢ Hᵢ(Kᵢ u) + wᵢᵢ D(u; qᵢ) + Σⱼ wᵢⱼ ICB(u; qⱼ).
 
-    `alpha`, `own_weight`, `iterations`, `guard`, `transfer`, `polish` and `solver` take one entry for each channel, or one for all. Of
-    the first three, whatever is None is chosen from the data. Weights may be numbers, tensors that broadcast
-    to the images, or `Schedule`s. The images are differentiable in the weights and the data.
+    Arguments about a channel take one entry for each, or one for all. Whichever of `alpha`, `own_weight` and
+    `iterations` is None is chosen from the data. Weights may be numbers, tensors that broadcast to the images,
+    or `Schedule`s. The images are differentiable in the weights and the data.
 
     Args:
         channels: One or more, on the same grid.
@@ -78,7 +78,7 @@ def coupled_bregman(
     nabla = Gradient(channels[0].shape, voxel_size)
     tracks = problem.started(channels, initial_subgradients, nabla)
     known = problem.prior_edges(priors, tracks[0], nabla)
-    given = {"alpha": alpha, "own_weight": own_weight, "weights": weights, "iterations": iterations}
+    given: dict[str, Any] = {"alpha": alpha, "own_weight": own_weight, "weights": weights, "iterations": iterations}
     given |= {"guard": guard, "transfer": transfer, "polish": polish, "solver": solver}
     plans, used, automatic = problem.plan(tracks, len(known), given)
     used |= {"scheme": scheme, "voxel_size": voxel_size}

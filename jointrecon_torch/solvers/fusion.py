@@ -83,4 +83,6 @@ def repeat(
 def _compiled(step: Callable[..., Any]) -> Callable[..., Any]:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DeprecationWarning)
-        return torch.compile(step, fullgraph=True, dynamic=False, recompile_limit=256)
+        # Each shape and kind of problem is a kernel of its own, and the default limit is 8.
+        options: dict[str, Any] = {"fullgraph": True, "dynamic": False, "recompile_limit": 256}
+        return torch.compile(step, **options)

@@ -36,7 +36,7 @@ def per_channel(value: Any, count: int, name: str) -> list[Any]:
 
 
 def course(value: Parameter, channel: Channel, name: str) -> Tensor:
-    """A parameter as `(iterations or 1, *batch, *shape)` in the channel's precision, with size 1 where it is constant."""
+    """A parameter as `(iterations, *batch, *shape)` in the channel's precision, of size 1 where it is constant."""
     values = value.values if isinstance(value, Schedule) else [value]
     if isinstance(values, Sequence) and len(values) and any(isinstance(item, Tensor) for item in values):
         values = torch.stack([to_tensor(item, name).to(channel.data.device) for item in values])

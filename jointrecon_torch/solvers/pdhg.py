@@ -83,7 +83,7 @@ class Regulariser(Protocol):
 
 @dataclass(frozen=True)
 class Convergence:
-    """How one solve ended. Tensors hold one value for each case of a batch; none depends on the data's scale but `misfit`."""
+    """How one solve ended. Tensors hold one value for each case; only `misfit` depends on the data's scale."""
 
     steps: int
     misfit: Tensor

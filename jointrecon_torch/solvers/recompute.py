@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from jointrecon_torch.trees import tensors_in, with_tensors
+from jointrecon_torch.trees import map_tensors, tensors_in, with_tensors
 
 Output = TypeVar("Output")
 
@@ -25,19 +25,21 @@ def recompute(function: Callable[..., Output], *arguments: Any) -> Output:
     if not needs_gradient(arguments):
         with torch.no_grad():
             return function(*arguments)
-    blank, outline = with_tensors(arguments, iter(lambda: _HOLE, None)), []
+    blank = _hollow(arguments)
+    outline: list[Output] = []
 
     def run(*tensors: Tensor) -> list[Tensor]:
         output = function(*with_tensors(blank, tensors))
-        outline[:] = [with_tensors(output, iter(lambda: _HOLE, None))]
+        outline[:] = [_hollow(output)]
         return tensors_in(output)
 
     results = _Recompute.apply(run, *tensors_in(arguments))
     return with_tensors(outline[0], results)
 
 
-_HOLE = torch.empty(0, device="cpu")
-"""Stands for a tensor in a structure that must not keep the tensor alive."""
+def _hollow(tree: Output) -> Output:
+    """The same structure, without keeping its tensors alive."""
+    return map_tensors(lambda tensor: tensor.new_empty(0), tree)
 
 
 class _Recompute(torch.autograd.Function):
