@@ -1,0 +1,1 @@
+"""Fidelities, channels, Bregman distances and edge fields."""

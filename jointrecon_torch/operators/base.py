@@ -171,13 +171,13 @@ class Composition(LinearOperator):
 
     def __init__(self, outer: LinearOperator, inner: LinearOperator) -> None:
         # Dimensions that `outer` does not know, such as the gradient's components, pass through it as a batch.
-        passed = len(inner.data_shape) - len(outer.shape)
-        if inner.data_shape and inner.data_shape[max(passed, 0) :] != outer.shape:
+        passed = max(len(inner.data_shape) - len(outer.shape), 0) if outer.shape else 0
+        if inner.data_shape and outer.shape and inner.data_shape[passed:] != outer.shape:
             raise ValueError(
                 f"Cannot compose: {type(inner).__name__} gives the shape {inner.data_shape}, "
                 f"but {type(outer).__name__} needs {outer.shape}."
             )
-        self._passed = inner.data_shape[: max(passed, 0)]
+        self._passed = inner.data_shape[:passed]
         super().__init__(inner.shape, outer.data_shape and self._passed + outer.data_shape)
         self.outer, self.inner = outer, inner
         self.nonnegative_entries = outer.nonnegative_entries and inner.nonnegative_entries

@@ -85,6 +85,14 @@ def test_user_functions_see_single_images_in_the_precision_of_the_data():
     assert seen == {(torch.float64, (2, 3))}
 
 
+def test_user_functions_compose_before_their_first_call():
+    def user():
+        return jr.LinearOperator.from_functions(lambda x: x[:3], lambda y: torch.cat([y, 0 * y[:1]]), (4,))
+
+    for operator in (user().H @ jr.Identity((3,)), jr.Identity((3,)) @ user(), user() @ jr.Identity((4,))):
+        check_operator(operator)
+
+
 @pytest.mark.parametrize(
     ("call", "message"),
     [
