@@ -1,0 +1,115 @@
+"""Multi-coil TV MRI to equal error, Cartesian and radial, beside SigPy, MRpro and deepinv.
+
+    python benchmarks/peers_mri.py [--sampling radial] [--search]
+
+A first run counts the steps that a library needs, and warms its caches. The timed runs take that many steps
+with no scoring, from arrays to image: operators, step sizes and start included. Radial step sizes need the
+operator's norm; under "norm given" the peers are spared finding it, and we are not. A library that cannot be
+imported is skipped. `--search` tunes each library first.
+"""
+
+import argparse
+import importlib
+import math
+import warnings
+from functools import partial
+from itertools import product
+
+import peers_solvers
+import torch
+from peers_scan import Scan, simulate
+from peers_tools import Settings, Stopwatch, search
+
+TARGETS = {"cartesian": 0.05, "radial": 0.05}
+"""Errors that every library can reach, although each has its own variant of TV."""
+
+SETTINGS: dict[str, dict[str, Settings]] = {
+    "cartesian": {
+        "jointrecon": {"weight": 0.003, "inner": 6},
+        "sigpy": {"weight": 0.00176, "sigma": 0.1, "sigma_tv": 0.01},
+        "mrpro": {"weight": 0.00176, "sigma": 0.1, "sigma_tv": 0.01},
+        "deepinv": {"weight": 0.003, "inner": 5, "tau": 0.51, "stepsize": 1.3},
+    },
+    "radial": {
+        "jointrecon": {"weight": 0.002, "inner": 4},
+        "sigpy": {"weight": 0.0116, "sigma": 0.4, "sigma_tv": 0.0983},
+        "mrpro": {"weight": 0.0116, "sigma": 0.4, "sigma_tv": 0.0983},
+        "deepinv": {"weight": 0.0085, "inner": 5, "tau": 0.5, "stepsize": 1.3, "power": 1.0},
+    },
+}
+"""From coordinate searches like that of `--search`. SigPy has MRpro's, as their algorithms are the same."""
+
+MAX_STEPS = 100
+
+
+def available(library: str) -> bool:
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            importlib.import_module("jointrecon_torch" if library == "jointrecon" else library)
+    except (ImportError, OSError, RuntimeError) as error:
+        print(f"Skipping {library}: {error}")
+        return False
+    return True
+
+
+def reach(library: str, scan: Scan, target: float, settings: Settings, limit: float) -> tuple[float, int]:
+    """Seconds and steps to the target. Infinite seconds if it is not reached within `limit`."""
+    errors = []
+
+    def done(image: torch.Tensor) -> bool:
+        with watch.paused():
+            errors.append(scan.error(image))
+        return errors[-1] <= target or watch.seconds > limit
+
+    scan.density(settings.get("power", 1.0))
+    watch = Stopwatch()
+    getattr(peers_solvers, library)(scan, MAX_STEPS, done, **settings)
+    return watch.seconds if errors[-1] <= target else math.inf, len(errors)
+
+
+def tuned(library: str, scan: Scan, target: float, start: Settings) -> Settings:
+    getattr(peers_solvers, library)(scan, 1, None, **start)
+    return search(lambda settings, limit: reach(library, scan, target, settings, limit)[0], start)
+
+
+def compare(sampling: str, libraries: list[str], repeats: int, tune: bool) -> None:
+    scan, target, runs, steps = simulate(sampling), TARGETS[sampling], {}, {}
+    for library in libraries:
+        settings = SETTINGS[sampling][library]
+        if tune:
+            settings = tuned(library, scan, target, settings)
+        _, steps[library] = reach(library, scan, target, settings, math.inf)
+        runs[library] = partial(getattr(peers_solvers, library), scan, steps[library], None, **settings)
+
+    seconds, errors = {}, {}
+    for _, given, library in product(range(repeats), (False, True), runs):
+        scan.norm_given, watch = given, Stopwatch()
+        image = runs[library]()
+        seconds[library, given] = min(seconds.get((library, given), math.inf), watch.seconds)
+        errors[library] = scan.error(image)
+
+    print(f"{sampling}, to an error of {target}, {torch.get_num_threads()} thread(s)")
+    print(f"{'':12}{'steps':>6}{'error':>8}{'seconds':>9}{'÷ ours':>8}{'norm given':>12}{'÷ ours':>8}")
+    ours = min(seconds["jointrecon", given] for given in (False, True))
+    for library in runs:
+        whole, spared = (
+            ours if library == "jointrecon" else seconds[library, given] for given in (False, True)
+        )
+        times = f"{whole:9.3f}{whole / ours:8.2f}{spared:12.3f}{spared / ours:8.2f}"
+        missed = "  MISSES THE TARGET" * (errors[library] > target)
+        print(f"{library:12}{steps[library]:6}{errors[library]:8.4f}{times}{missed}", flush=True)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("--sampling", nargs="+", choices=list(TARGETS), default=list(TARGETS))
+    parser.add_argument("--repeats", type=int, default=3, help="the best of so many runs counts")
+    parser.add_argument(
+        "--search", action="store_true", help="tune every library first, which takes some minutes"
+    )
+    options = parser.parse_args()
+    found = list(filter(available, SETTINGS["cartesian"]))
+    for name in options.sampling:
+        compare(name, found, options.repeats, options.search)
