@@ -1,14 +1,20 @@
 """The subjects of a study: case folders laid out as the BrainWeb configs expect, or the built-in phantom."""
 
+import copy
 import functools
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
+
+import torch
 
 from jointrecon_torch.app.config import parse_config, read_config, tables
-from jointrecon_torch.app.experiment import build
+from jointrecon_torch.app.experiment import Experiment, build
 from jointrecon_torch.app.scores import Reference
 from jointrecon_torch.cache import digest
 from jointrecon_torch.model.channel import Channel
+from jointrecon_torch.solvers.result import Result
 
 SAMPLINGS = ("full", "half", "spokes", "spiral")
 
@@ -26,6 +32,13 @@ class Case:
     channels: tuple[Channel, ...]
     references: tuple[Reference, ...]
     voxel_size: tuple[float, ...]
+    load: Callable[[dict[str, Any]], Experiment]
+    """Loads a BrainWeb config's tables for this subject."""
+
+    def run_config(self, content: dict[str, Any]) -> Result:
+        """Reconstruct these channels as a config says."""
+        with torch.no_grad():
+            return replace(self.load(content), channels=list(self.channels)).run()
 
     @functools.cached_property
     def digests(self) -> list[str]:
@@ -45,8 +58,9 @@ class Subject:
     seed: int = 0
     size: int = 0
 
-    def case(self, sampling: str, device: str) -> Case:
-        content = tables(read_config(CONFIGS / "brainweb" / f"{sampling}.toml"))
+    def load(self, content: dict[str, Any], sampling: str, device: str) -> Experiment:
+        """A BrainWeb config's tables, with the phantom's simulated data if there is no folder."""
+        content = copy.deepcopy(content)
         if self.folder is None:
             pet, mri = content["channels"].values()
             for table in (content, pet, mri):
@@ -56,12 +70,16 @@ class Subject:
             content["phantom"] = {"shape": [self.size] * 2, "voxel_size": spacing, "seed": self.seed}
             pet["simulate"] = {"counts": 1.5e6, "seed": 2 * self.seed}
             mri |= {"simulate": {"noise": 0.05, "seed": 2 * self.seed + 1}, "sampling": sampling}
-        loaded = build(parse_config(content), CONFIGS / "brainweb", self.folder, device)
+        return build(parse_config(content), CONFIGS / "brainweb", self.folder, device)
+
+    def case(self, sampling: str, device: str) -> Case:
+        load = functools.partial(self.load, sampling=sampling, device=device)
+        loaded = load(tables(read_config(CONFIGS / "brainweb" / f"{sampling}.toml")))
         if any(r.truth is None or r.region is None or len(r.lesions) < 2 for r in loaded.references):
             raise ValueError(
                 f"A study needs the truths, the region and both lesions, and {self.name} lacks some."
             )
-        return Case(tuple(loaded.channels), tuple(loaded.references), loaded.grid.spacing)
+        return Case(tuple(loaded.channels), tuple(loaded.references), loaded.grid.spacing, load)
 
 
 def subjects_in(data: Path | None, size: int) -> list[Subject]:

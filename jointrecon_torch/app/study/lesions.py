@@ -17,7 +17,7 @@ from jointrecon_torch.app.study.saving import Record, csv_text, save
 from jointrecon_torch.app.study.scenes import LEVELS, RADII, shifted, sites, with_pet, without_lesion
 from jointrecon_torch.app.study.store import Store
 
-_METHODS = ("mlem", "directional_tv", "coupled_bregman", "best")
+_METHODS = ("mlem", "directional_tv", "coupled_bregman", "guarded", "best")
 _SHIFTS = (0.0, 1.0, 2.0)
 _FILES = ("recovery.csv", "false_detections.csv", "misregistration.csv")
 

@@ -9,15 +9,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from jointrecon_torch.app.arguments import arguments_of, method_of
 from jointrecon_torch.app.calls import checked_keywords
-from jointrecon_torch.app.config import parse_config, read_config, tables
-from jointrecon_torch.app.files import Files
+from jointrecon_torch.app.config import read_config, tables
 from jointrecon_torch.app.keys import about, check_known
 from jointrecon_torch.app.study.cases import CONFIGS, SAMPLINGS, Case
 from jointrecon_torch.baselines import METHODS
 from jointrecon_torch.io import read_text
 from jointrecon_torch.solvers.bregman import coupled_bregman
+from jointrecon_torch.solvers.parameters import per_channel
 from jointrecon_torch.solvers.pdhg import PDHG
 from jointrecon_torch.solvers.result import Result
 
@@ -38,6 +37,7 @@ class Row:
     title: str
     parts: tuple[str, ...] = ("both",)
     start: str | None = None
+    tuned: bool = True
 
 
 ROWS = {
@@ -51,7 +51,8 @@ ROWS = {
     "bowsher": Row("Bowsher", ("pet",)),
     "directional_tv": Row("Directional TV", ("pet",)),
     "coupled_bregman": Row("The paper's method"),
-    "best": Row("Best config"),
+    "guarded": Row("The paper's method, PET guarded", tuned=False),
+    "best": Row("Best config", tuned=False),
 }
 
 
@@ -67,19 +68,17 @@ class Job:
     def run(self, case: Case, source: list[Tensor]) -> Result:
         channels, options = [case.channels[i] for i in PARTS[self.part]], dict(self.options)
         if self.method == "best":
-            config, folder = parse_config(options), CONFIGS / "brainweb"
-            function, options = (
-                method_of(config),
-                arguments_of(config, Files(folder, folder, torch.float32), 2),
-            )
-        else:
-            function = METHODS.get(self.method, coupled_bregman)
-            if "solver" in options:  # TOML has no None.
-                options["solver"] = replace(PDHG(tolerance=None), **checked_keywords(PDHG, options["solver"]))
+            return case.run_config(options)
+        if "solver" in options:
+            options["solver"] = list(map(_solver, per_channel(options["solver"], len(channels), "solver")))
         if source:
             options["start" if self.part == "both" else "priors"] = source
         with torch.no_grad(), about(self.method):
-            return function(channels, **options, voxel_size=case.voxel_size)
+            return METHODS.get(self.method, coupled_bregman)(channels, **options, voxel_size=case.voxel_size)
+
+
+def _solver(table: Options) -> PDHG:
+    return replace(PDHG(tolerance=None), **checked_keywords(PDHG, table))
 
 
 def job_of(
@@ -89,6 +88,9 @@ def job_of(
     if method == "best":
         config = read_config(CONFIGS / "brainweb" / f"{sampling}-best.toml")
         return Job(method, part, tables(config))
+    if method == "guarded":
+        plain = job_of(parameters, sampling, "coupled_bregman", part)
+        return Job(method, part, plain.options | {"guard": [True, False]})
     if options is None:
         options = parameters.get(sampling, {}).get(method, {}).get(part)
     if options is None:

@@ -50,7 +50,7 @@ def study(
                 images = {}
                 for method in methods:
                     bar.set_description(f"{subject.name}, {sampling}, {method}")
-                    if runs is not None and case is cases[0] and method != "best":
+                    if runs is not None and case is cases[0] and ROWS[method].tuned:
                         tuning.tune(store, case, parameters, sampling, method, runs)
                     images[method] = store.images(case, jobs_of(parameters, sampling, method))
                     pet, mri = (r.scores(u) for r, u in zip(case.references, images[method], strict=True))

@@ -1,6 +1,5 @@
 """Gives every method the same effort: a fixed number of runs of one derivative-free search, in log space."""
 
-import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -71,8 +70,8 @@ def _count(value: float, most: int = 150) -> int:
     return min(max(round(value), 1), most)
 
 
-def _bregman(steps: int, alpha: float, iterations: float) -> Options:
-    solver = {"max_iterations": steps, "regulariser_steps": 10}
+def _bregman(alpha: float, iterations: float) -> Options:
+    solver = {"max_iterations": 10, "regulariser_steps": 10}
     return {"alpha": alpha, "iterations": _count(iterations, 50), "solver": solver}
 
 
@@ -94,8 +93,8 @@ _SPACES = {
     ("mlem", "mri"): Space((), lambda: {"iterations": 1}),
     ("tv", "pet"): Space((3,), lambda alpha: {"alpha": alpha}),
     ("tv", "mri"): Space((100,), lambda alpha: {"alpha": alpha}),
-    ("bregman_tv", "pet"): Space((0.4, 8), functools.partial(_bregman, 10)),
-    ("bregman_tv", "mri"): Space((20, 4), functools.partial(_bregman, 50)),
+    ("bregman_tv", "pet"): Space((0.4, 8), _bregman),
+    ("bregman_tv", "mri"): Space((8, 10), _bregman),
     ("joint_tv", "both"): Space((3, 100, 0.05), _joint),
     ("nuclear_tv", "both"): Space((3, 100, 0.05), _joint),
     ("qpls", "both"): Space((0.3, 30, 0.01), _level_sets(2)),
@@ -121,7 +120,9 @@ def _paper_space(sampling: str) -> Space:
             "alpha": [pet, mri],
             "own_weight": [next(free) if 0 < weight < 1 else weight for weight in weights],
             "iterations": [_count(math.sqrt(length) * count) for count in counts],
-            "solver": {key: solvers[0][key] for key in ("max_iterations", "regulariser_steps")},
+            "solver": [
+                {key: value for key, value in table.items() if key != "tolerance"} for table in solvers
+            ],
         }
 
     return Space((*alpha, 1.0, *(w / (1 - w) for w in weights if 0 < w < 1)), options)
