@@ -78,7 +78,12 @@ def coupled_bregman(
     nabla = Gradient(channels[0].shape, voxel_size)
     tracks = problem.started(channels, initial_subgradients, nabla)
     known = problem.prior_edges(priors, tracks[0], nabla)
-    given: dict[str, Any] = {"alpha": alpha, "own_weight": own_weight, "weights": weights, "iterations": iterations}
+    given: dict[str, Any] = {
+        "alpha": alpha,
+        "own_weight": own_weight,
+        "weights": weights,
+        "iterations": iterations,
+    }
     given |= {"guard": guard, "transfer": transfer, "polish": polish, "solver": solver}
     plans, used, automatic = problem.plan(tracks, len(known), given)
     used |= {"scheme": scheme, "voxel_size": voxel_size}

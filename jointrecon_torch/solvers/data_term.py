@@ -129,10 +129,12 @@ def _preconditioner(channel: Channel, dtype: torch.dtype) -> tuple[Tensor, Tenso
     ones = torch.ones(channel.shape, dtype=dtype.to_real(), device=device)
     generator = torch.Generator(device).manual_seed(0)
     probe = torch.rand(channel.shape, dtype=dtype, device=device, generator=generator)
-    seen = operator(probe) != 0
+    # Entries that may be negative can cancel in a sum, but hardly against random numbers.
+    response = operator(ones if operator.nonnegative_entries else probe)
+    seen = response != 0
 
     if isinstance(fidelity, Poisson):
-        sums = operator(ones).abs()
+        sums = (response if operator.nonnegative_entries else operator(ones)).abs()
         columns = operator.adjoint(seen.to(ones.dtype)).abs()
         if operator.nonnegative_entries:
             # The floor spares lines that only graze the image a step that would overflow.
@@ -145,7 +147,7 @@ def _preconditioner(channel: Channel, dtype: torch.dtype) -> tuple[Tensor, Tenso
         if fidelity.weights is not None:
             rows = rows * fidelity.weights
         if operator.nonnegative_entries:
-            return rows, operator.adjoint(rows * operator(ones)), seen
+            return rows, operator.adjoint(rows * response), seen
         columns = ones.new_ones([1] * len(channel.shape))
         if rows.ndim == 0 and (bound := operator.norm_bound()) is not None:
             return rows, rows * bound**2 * columns, seen

@@ -27,7 +27,9 @@ def _mlem(channel: Channel, fidelity: Poisson, iterations: int) -> Tensor:
     operator = channel.operator
     sensitivity = operator.adjoint(fidelity.data.new_ones(operator.data_shape))
     if sensitivity.is_complex():
-        raise ValueError(f"Counts need a real operator, but {type(operator).__name__} is complex. Use Gaussian.")
+        raise ValueError(
+            f"Counts need a real operator, but {type(operator).__name__} is complex. Use Gaussian."
+        )
     sensitivity = sensitivity.abs()
     counts = fidelity.data.sum(last_axes(len(operator.data_shape))).reshape(
         *channel.batch, *[1] * sensitivity.ndim

@@ -22,6 +22,9 @@ REFIT_EVERY = 5
 _KNOTS = 24
 """Of each piecewise linear function f."""
 
+_PIXELS_AT_ONCE = 600_000
+"""Small images share a pass of the operator, which is quicker. Large ones would only take more memory."""
+
 _SMOOTHING = 1e-3
 """Ties neighbouring knots together, so that those which few pixels reach are still determined."""
 
@@ -36,12 +39,14 @@ def fit_template(data: DataTerm, image: Tensor, guides: Sequence[Tensor]) -> Ten
     levels = [_levels(guide.abs() if guide.is_complex() else guide, ndim).to(root.dtype) for guide in guides]
     knots = [(level, knot) for level in levels for knot in range(_KNOTS)]
 
-    def column(values: Tensor) -> Tensor:
-        return (root * values).reshape(*batch, -1)
+    def columns_of(pairs: Sequence[tuple[Tensor, int]]) -> Tensor:
+        hats = torch.stack([(phase * _hat(*pair)).expand(image.shape) for pair in pairs])
+        return (root * channel.operator(hats)).reshape(len(pairs), *batch, -1).movedim(0, -2)
 
-    columns = torch.stack([column(channel.operator(phase * _hat(*pair))) for pair in knots], dim=-2)
+    group = max(1, _PIXELS_AT_ONCE // image.numel())
+    columns = torch.cat([columns_of(knots[k : k + group]) for k in range(0, len(knots), group)], dim=-2)
     normal = (columns.conj() @ columns.mT).real.double()
-    right = (columns.conj() @ column(channel.fidelity.signal)[..., None]).real.double()
+    right = (columns.conj() @ (root * channel.fidelity.signal).reshape(*batch, -1, 1)).real.double()
 
     identity = torch.eye(len(knots), dtype=normal.dtype, device=normal.device)
     slopes = identity.unflatten(0, (len(guides), _KNOTS)).diff(dim=1).flatten(0, 1)
