@@ -1,6 +1,6 @@
 """The time to PET SSIM 0.88 and MRI SSIM 0.998 on BrainWeb's subject04, beside the same scheme on SigPy.
 
-    python benchmarks/against_sigpy.py --data DATA/brainweb [--search]
+    python benchmarks/against_sigpy.py [--search]
 
 A solve counts from loaded data and a built system matrix, includes its start image and step sizes, and
 excludes scoring. Each figure but the cold start is the best of `--repeats`. `--search` tunes SigPy's settings
@@ -10,7 +10,6 @@ first.
 import argparse
 import json
 import math
-import os
 import tempfile
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -18,17 +17,22 @@ from pathlib import Path
 from typing import NamedTuple
 
 import torch
+from common import CONFIGS, DATA, run_process
 from peers_sigpy_bregman import coupled_iterates, projector_products, sparse_products
-from peers_tools import Settings, Stopwatch, run_process, search
+from peers_tools import Settings, Stopwatch, search
 
+import jointrecon_torch as jr
 from jointrecon_torch.app import Experiment, load
 
-CONFIGS = Path(__file__).parents[1] / "configs" / "brainweb"
 TARGETS = (0.88, 0.998)
 
 SIGPY = {"steps": 17, "alpha": 1.4, "pace": 0.014, "reach": 10.0, "weight": 0.005}
 SIGPY |= {"beta": 5.0, "mri_steps": 6, "mri_iterations": 5, "mri_reach": 0.4}
 """Found with `--search`."""
+
+OURS = {"alpha": (1.4, 5.0), "own_weight": (0.005, 1.0), "iterations": (40, 6)}
+OURS |= {"solver": (jr.PDHG(4, None, 10, fused=True), jr.PDHG(4, None, 6, fused=True))}
+"""The same scheme with SigPy's weights."""
 
 MRI_STEP_COST = 0.03
 """In PET steps. The search counts steps, so that the machine's load does not mislead it."""
@@ -75,13 +79,13 @@ def sigpy_cost(case: Experiment, products: tuple, settings: Settings, limit: flo
     return math.inf
 
 
-def own_solve(case: Experiment, until_target: bool) -> Row:
+def own_solve(case: Experiment, until_target: bool, **changes) -> Row:
     def reached(result) -> bool:
         with watch.paused():
             return shortfall(scores(case, result.images)) <= 1
 
     watch = Stopwatch()
-    result = case.run(reached if until_target else None)
+    result = case.run(reached if until_target else None, **changes)
     seconds, steps = watch.seconds, result.history[0][0].steps
     return Row(seconds, scores(case, result.images), f"{result.iterations[0]} × {steps} steps")
 
@@ -94,22 +98,32 @@ def command(folder: Path, cold: bool) -> Row:
         # The compiler keeps its precompiled headers in the temporary folder.
         caches |= {"TMPDIR": scratch} if cold else {}
         out = Path(scratch) / "out"
-        arguments = ["-m", "jointrecon_torch", "run", CONFIGS / "fast.toml", "--data", folder, "--out", out]
+        arguments = [
+            "-m",
+            "jointrecon_torch",
+            "run",
+            CONFIGS / "brainweb" / "fast.toml",
+            "--data",
+            folder,
+            "--out",
+            out,
+        ]
         seconds, peak, _ = run_process(arguments, **caches)
         channels = json.loads((out / "metrics.json").read_text(encoding="utf-8"))["channels"]
     return Row(seconds, [channels[name]["ssim"] for name in ("pet", "mri")], f"peak {peak:.2f} GB")
 
 
 def compare(folder: Path, repeats: int, tune: bool) -> None:
-    fast, full = (load(CONFIGS / f"{name}.toml", folder) for name in ("fast", "full"))
+    fast, full = (load(CONFIGS / "brainweb" / f"{name}.toml", folder) for name in ("fast", "full"))
     lent, settings = projector_products(fast.channels[0].operator), SIGPY
     if tune:
         settings = search(partial(sigpy_cost, fast, lent), SIGPY)
     runs: dict[str, Callable[[], Row]] = {
         "SigPy, CSR matrix": partial(sigpy_solve, fast, sparse_products(fast.channels[0].operator), settings),
         "SigPy, our projector": partial(sigpy_solve, fast, lent, settings),
-        "fast.toml, solve": partial(own_solve, fast, until_target=False),
+        "Same scheme, our solver": partial(own_solve, full, until_target=True, **OURS),
         "full.toml, to the target": partial(own_solve, full, until_target=True),
+        "fast.toml, solve": partial(own_solve, fast, until_target=False),
         "fast.toml, whole command": partial(command, folder, cold=False),
     }
     for case in (fast, full):  # Fills the caches.
@@ -131,15 +145,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    shared = os.environ.get("JOINTRECON_DATA")
-    parser.add_argument(
-        "--data",
-        type=Path,
-        default=shared and Path(shared) / "brainweb",
-        required=not shared,
-        help="the folder of subject04; by default $JOINTRECON_DATA/brainweb",
-    )
     parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--search", action="store_true", help="tune SigPy first, which takes some minutes")
     options = parser.parse_args()
-    compare(options.data / "subject04", options.repeats, options.search)
+    compare(DATA / "brainweb" / "subject04", options.repeats, options.search)

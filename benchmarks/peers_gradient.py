@@ -15,10 +15,11 @@ import math
 import peers_solvers
 import psutil
 import torch
+from common import run_process
 from peers_mri import SETTINGS, available
 from peers_scan import SHAPE, Scan, simulate
 from peers_solvers import as_complex, as_pair
-from peers_tools import Stopwatch, run_process
+from peers_tools import Stopwatch
 from torch import Tensor
 
 import jointrecon_torch as jr

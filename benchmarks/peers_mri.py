@@ -31,7 +31,7 @@ SETTINGS: dict[str, dict[str, Settings]] = {
         "deepinv": {"weight": 0.003, "inner": 5, "tau": 0.51, "stepsize": 1.3},
     },
     "radial": {
-        "jointrecon": {"weight": 0.002, "inner": 4},
+        "jointrecon": {"weight": 0.001, "inner": 10},
         "sigpy": {"weight": 0.0116, "sigma": 0.4, "sigma_tv": 0.0983},
         "mrpro": {"weight": 0.0116, "sigma": 0.4, "sigma_tv": 0.0983},
         "deepinv": {"weight": 0.0085, "inner": 5, "tau": 0.5, "stepsize": 1.3, "power": 1.0},

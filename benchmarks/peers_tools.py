@@ -1,11 +1,8 @@
-"""What the comparisons with peers share: a stopwatch, a search for settings, and child processes."""
+"""What the comparisons with peers share: a stopwatch and a search for settings."""
 
 import math
-import os
-import subprocess
-import sys
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 Settings = dict[str, float]
@@ -54,20 +51,3 @@ def search(cost: Callable[[Settings, float], float], start: Settings, factors=(2
 
 def _scaled(value: float, scale: float) -> float:
     return max(1, round(value * scale)) if isinstance(value, int) else float(f"{value * scale:.3g}")
-
-
-def run_process(arguments: Sequence[object], **environment: str) -> tuple[float, float, str]:
-    """Run Python with `arguments`. Returns seconds, the peak resident memory in GB, and what it printed."""
-    # A child inherits its parent's peak, so a small process in between starts it and reads the figure.
-    launcher = (
-        "import resource, subprocess, sys, time; start = time.perf_counter();"
-        "subprocess.run([sys.executable, *sys.argv[1:]], check=True);"
-        "print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
-    )
-    command = [sys.executable, "-S", "-c", launcher, *map(str, arguments)]
-    done = subprocess.run(command, env=os.environ | environment, capture_output=True, text=True)
-    if done.returncode:
-        raise RuntimeError(f"{arguments} failed:\n{done.stderr}")
-    *output, figures = done.stdout.splitlines()
-    seconds, peak = map(float, figures.split())
-    return seconds, peak * (1 if sys.platform == "darwin" else 1024) / 1e9, "\n".join(output)

@@ -112,7 +112,7 @@ class LinearOperator(nn.Module):
         return None
 
     def norm_bound(self) -> float | None:
-        """A close upper bound on the largest singular value, if one is known without iterating."""
+        """A close bound on the norm of √`sample_weights` · K, if there is a quicker way to one than the solver's."""
         return None
 
     def _checked(self, value: Tensor, shape: Shape) -> Tensor:

@@ -7,11 +7,12 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from jointrecon_torch.operators import spectrum
 from jointrecon_torch.operators.encoding import CoilEncoding
 from jointrecon_torch.operators.gridding import plan_gridding
 from jointrecon_torch.operators.sparse import SparseMatrix
 from jointrecon_torch.operators.trajectory import to_radians
-from jointrecon_torch.tensors import image_shape, last_axes
+from jointrecon_torch.tensors import image_shape, last_axes, squared_magnitude
 
 _DENSITY_ITERATIONS = 20
 # Measured: the matrix entries for each voxel of the doubled grid above which the Toeplitz form is quicker.
@@ -56,7 +57,12 @@ class NonCartesianMRI(CoilEncoding):
         self.to(radians.device if self.coils is None else self.coils.device)
 
     def _forward(self, x: Tensor) -> Tensor:
-        images = self._spread(x * self._apodisation)
+        return self._sample(self._spread(x * self._apodisation))
+
+    def _adjoint(self, y: Tensor) -> Tensor:
+        return self._combine(self._unsample(y)) * self._apodisation
+
+    def _sample(self, images: Tensor) -> Tensor:
         batch, images = images.shape[: -len(self.shape)], images.reshape(-1, *self.shape)
         grid = images.new_zeros(len(images), *self._grid)
         for part, corner in self._corners:
@@ -66,14 +72,14 @@ class NonCartesianMRI(CoilEncoding):
         samples = self._interpolate(spectra.movedim(0, -1).contiguous().flatten(0, -2))
         return samples.view(*self._samples, -1).movedim(-1, 0).contiguous().view(*batch, *self._samples)
 
-    def _adjoint(self, y: Tensor) -> Tensor:
+    def _unsample(self, y: Tensor) -> Tensor:
         samples = y.reshape(-1, *self._samples).movedim(0, -1).contiguous().flatten(0, -2)
         spectra = self._scatter(samples).view(*self._grid, -1).movedim(-1, 0).contiguous()
         grid = torch.fft.ifftn(spectra, dim=last_axes(len(self.shape)), norm="forward")
         images = grid.new_empty(len(grid), *self.shape)
         for part, corner in self._corners:
             images[:, *part] = grid[:, *corner]
-        return self._combine(images.view(*y.shape[: -len(self._samples)], *self.shape)) * self._apodisation
+        return images.view(*y.shape[: -len(self._samples)], *self.shape)
 
     def _gram(self, x: Tensor) -> Tensor:
         if not self._toeplitz:
@@ -89,6 +95,17 @@ class NonCartesianMRI(CoilEncoding):
         images = torch.fft.ifftn(spectra.mul_(self._transfer.to(spectra.dtype)), dim=axes)
         image = self._combine(images[..., *map(slice, self.shape)])
         return (image if x.is_complex() else image.real).contiguous()
+
+    def norm_bound(self) -> float:
+        """From one uniform coil, which costs a fraction of all."""
+        weights, taper = self.sample_weights(), self._apodisation
+        start = spectrum.probe(self.shape, taper.dtype.to_complex(), taper.device)
+        one = spectrum.largest_eigenvalue(
+            lambda x: taper * self._unsample(weights * self._sample(taper * x)), start
+        )
+        return math.sqrt(
+            float(one * (1 if self.coils is None else squared_magnitude(self.coils).sum(0).max()))
+        )
 
     def sample_weights(self) -> Tensor:
         """The density compensation w of Pipe and Menon (1999), shaped as one coil's data.

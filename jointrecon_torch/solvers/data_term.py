@@ -11,18 +11,19 @@ from torch import Tensor
 
 from jointrecon_torch.model.channel import Channel
 from jointrecon_torch.model.fidelities import Gaussian, Poisson
+from jointrecon_torch.operators import spectrum
 from jointrecon_torch.solvers.plain import image_scale, plain_reconstruction
 from jointrecon_torch.tensors import last_axes, safe_divide
 
 # Any pace converges. These were the quickest over PET and MRI slices and small random problems.
 _POISSON_PACE = 0.07
 _GAUSSIAN_PACE = 0.18
+_COMPENSATED_PACE = 0.7
 
 _DOMINANCE = 400.0
 """The more the data term outweighs TV, the less far its dual has to go, and the slower the pace; up to this ratio."""
 
 _START_ITERATIONS = 4
-_POWER_ITERATIONS = 50
 
 
 class DataState(NamedTuple):
@@ -58,7 +59,10 @@ class DataTerm:
     @classmethod
     def of(cls, channel: Channel) -> tuple["DataTerm", Tensor]:
         """The data term, and a rough image to start from."""
-        start = plain_reconstruction(channel, _START_ITERATIONS)
+        # With a density compensation, one iteration is already the gridding reconstruction.
+        start = plain_reconstruction(
+            channel, _START_ITERATIONS if channel.operator.sample_weights() is None else 1
+        )
         scale = image_scale(start, len(channel.shape))
         rows, columns, seen = _preconditioner(channel, start.dtype)
         gram = isinstance(channel.fidelity, Gaussian) and rows.ndim == 0 and channel.fidelity.weights is None
@@ -72,7 +76,9 @@ class DataTerm:
         if isinstance(self.channel.fidelity, Poisson):
             pace = _POISSON_PACE / self.scale * (alpha * typical).clamp(1e-3, _DOMINANCE).rsqrt()
         else:
-            pace = _GAUSSIAN_PACE * (1 + alpha * self.scale * typical).clamp(max=_DOMINANCE).rsqrt()
+            even = self.channel.operator.sample_weights() is not None
+            base = _COMPENSATED_PACE if even else _GAUSSIAN_PACE
+            pace = base * (1 + alpha * self.scale * typical).clamp(max=_DOMINANCE).rsqrt()
         return replace(self, alpha=alpha, pace=pace)
 
     @property
@@ -127,47 +133,44 @@ def _preconditioner(channel: Channel, dtype: torch.dtype) -> tuple[Tensor, Tenso
     """`rows`, `columns` and `seen`. A non-negative matrix gets Pock and Chambolle's sums; others need a norm."""
     operator, fidelity, device = channel.operator, channel.fidelity, channel.data.device
     ones = torch.ones(channel.shape, dtype=dtype.to_real(), device=device)
-    generator = torch.Generator(device).manual_seed(0)
-    probe = torch.rand(channel.shape, dtype=dtype, device=device, generator=generator)
-    # Entries that may be negative can cancel in a sum, but hardly against random numbers.
-    response = operator(ones if operator.nonnegative_entries else probe)
-    seen = response != 0
-
-    if isinstance(fidelity, Poisson):
-        sums = (response if operator.nonnegative_entries else operator(ones)).abs()
-        columns = operator.adjoint(seen.to(ones.dtype)).abs()
-        if operator.nonnegative_entries:
-            # The floor spares lines that only graze the image a step that would overflow.
-            return safe_divide(seen, sums.clamp(min=1e-6 * sums.max())), columns, seen
-        sums, columns = (_lifted(value) for value in (sums, columns))
-        rows = seen / sums
-    else:
+    rows, columns = ones.new_ones(()), ones.new_ones([1] * len(channel.shape))
+    if isinstance(fidelity, Gaussian):
         density = operator.sample_weights()
-        rows = ones.new_ones(()) if density is None else density / density.max()
+        unit = rows if density is None else density.max()
+        rows = rows if density is None else density / unit
         if fidelity.weights is not None:
             rows = rows * fidelity.weights
-        if operator.nonnegative_entries:
-            return rows, operator.adjoint(rows * response), seen
-        columns = ones.new_ones([1] * len(channel.shape))
-        if rows.ndim == 0 and (bound := operator.norm_bound()) is not None:
-            return rows, rows * bound**2 * columns, seen
-    return rows, columns * _largest_eigenvalue(channel, rows.detach(), columns, probe - 0.25), seen
+        elif not operator.nonnegative_entries and (bound := operator.norm_bound()) is not None:
+            sampled = operator.sampled()
+            seen = ones.new_ones((), dtype=torch.bool) if sampled is None else sampled.to(device)
+            return rows, bound**2 / unit * columns, seen.expand(operator.data_shape)
+
+    if operator.nonnegative_entries:
+        sums = operator(ones)
+        seen = sums > 0
+        if isinstance(fidelity, Gaussian):
+            return rows, operator.adjoint(rows * sums), seen
+        # The floor spares lines that only graze the image a step that would overflow.
+        return (
+            safe_divide(seen, sums.clamp(min=1e-6 * sums.max())),
+            operator.adjoint(seen.to(ones.dtype)),
+            seen,
+        )
+
+    probe = spectrum.probe(channel.shape, dtype, device)
+    seen = operator(probe) != 0
+    if isinstance(fidelity, Poisson):
+        rows, columns = (
+            seen / _lifted(operator(ones).abs()),
+            _lifted(operator.adjoint(seen.to(ones.dtype)).abs()),
+        )
+    root, fixed = columns.rsqrt(), rows.detach()
+    norm = spectrum.largest_eigenvalue(
+        lambda x: root * channel.back_project(fixed * operator(root * x)), probe
+    )
+    return rows, norm * columns, seen
 
 
 def _lifted(sums: Tensor) -> Tensor:
     """Sums of a matrix whose entries may cancel, made safe to divide by."""
     return torch.where(sums.max() > 0, sums.clamp(min=0.01 * sums.max()), 1)
-
-
-def _largest_eigenvalue(channel: Channel, rows: Tensor, columns: Tensor, probe: Tensor) -> Tensor:
-    """Of diag(columns)⁻¹ Kᴴ diag(rows) K, by power iteration, with a margin since that approaches from below."""
-    axes = last_axes(len(channel.shape))
-    value = columns.new_zeros(())
-    probe = probe / torch.linalg.vector_norm(probe)
-    for _ in range(_POWER_ITERATIONS):
-        probe = channel.back_project(rows * channel.operator(probe)) / columns
-        previous, value = value, torch.linalg.vector_norm(probe, dim=axes, keepdim=True)
-        probe = safe_divide(probe, value)
-        if bool(((value - previous).abs() <= 0.005 * value).all()):
-            break
-    return 1.1 * value

@@ -137,3 +137,12 @@ assert torch.get_num_threads() == 3
 """
     result = subprocess.run([sys.executable, "-W", "error", "-c", script], capture_output=True, text=True)
     assert (result.returncode, result.stderr) == (0, "")
+
+
+def test_the_norm_bound_is_close_above_the_weighted_norm():
+    coils = torch.nn.functional.normalize(torch.randn(3, 12, 12, dtype=torch.complex128) + 2, dim=0)
+    operator = NonCartesianMRI(radial_trajectory((12, 12), 9).double(), (12, 12), "radians", 2 * coils)
+    matrix = (operator.sample_weights().sqrt() * operator(torch.eye(144).double().view(-1, 12, 12))).flatten(
+        1
+    )
+    assert 1 <= operator.norm_bound() / torch.linalg.matrix_norm(matrix, 2) < 1.3
