@@ -142,7 +142,7 @@ def follow(
             names=tuple(str(channel.name) for channel in channels),
             status=Status.COMPLETED if finished else Status.STOPPED if stop else Status.RUNNING,
             iterations=tuple(row.count for row in rows),
-            reasons=tuple(r.reason or ("stopped by the callback" if stop else "still running") for r in rows),
+            reasons=tuple(row.reason or "not finished" for row in rows),
             parameters={**parameters, "iterations": tuple(row.count for row in rows)},
             history=tuple(row.history for row in rows),
             unconverged=tuple(row.unconverged for row in rows if row.unconverged is not None),

@@ -60,7 +60,7 @@ def test_the_callback_ends_a_run(name):
     assert (result.status, result.iterations[0], result.reasons[0]) == (
         "stopped",
         2,
-        "stopped by the callback",
+        "not finished",
     )
 
 

@@ -51,7 +51,7 @@ ROWS = {
     "bowsher": Row("Bowsher", ("pet",)),
     "directional_tv": Row("Directional TV", ("pet",)),
     "coupled_bregman": Row("The paper's method"),
-    "guarded": Row("The paper's method, PET guarded", tuned=False),
+    "guarded": Row("With the guard", tuned=False),
     "best": Row("Best config", tuned=False),
 }
 

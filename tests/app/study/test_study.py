@@ -149,3 +149,15 @@ def test_case_folders_are_found_by_name(data_dir):
 def test_refusals_come_before_any_run(tmp_path, jobs, arguments, cells, message):
     assert message in run("study", tmp_path, *arguments, cells=cells)
     assert not jobs
+
+
+def test_the_best_row_runs_its_config_on_the_cases_own_channels(case):
+    (job,) = methods.jobs_of({}, "half", "best")
+    for table in job.options["channels"].values():
+        table.update(QUICK)
+        table.pop("polish", None)
+    moved = scenes.shifted(case, 8.0)
+    arguments = case.load(job.options).arguments
+    torch.testing.assert_close(
+        job.run(moved, []).images, jr.coupled_bregman(moved.channels, **arguments).images
+    )
