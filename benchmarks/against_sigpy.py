@@ -67,9 +67,7 @@ def sigpy_cost(case: Experiment, products: tuple, settings: Settings, limit: flo
     """The steps to the targets, interpolated between iterations."""
     steps, before = 0.0, math.inf
     for iteration, images in enumerate(coupled_iterates(products, case.channels, settings)):
-        added = settings["steps"] + MRI_STEP_COST * settings["mri_steps"] * (
-            iteration < settings["mri_iterations"]
-        )
+        added = settings["steps"] + MRI_STEP_COST * settings["mri_steps"] * (iteration < settings["mri_iterations"])
         steps, now = steps + added, shortfall(scores(case, images))
         if now <= 1:
             return steps - added * (1 - now) / (before - now)
@@ -92,9 +90,7 @@ def own_solve(case: Experiment, until_target: bool, **changes) -> Row:
 
 def command(folder: Path, cold: bool) -> Row:
     with tempfile.TemporaryDirectory() as scratch:
-        caches = {
-            name: f"{scratch}/{name}" for name in ("JOINTRECON_CACHE", "TORCHINDUCTOR_CACHE_DIR") if cold
-        }
+        caches = {name: f"{scratch}/{name}" for name in ("JOINTRECON_CACHE", "TORCHINDUCTOR_CACHE_DIR") if cold}
         # The compiler keeps its precompiled headers in the temporary folder.
         caches |= {"TMPDIR": scratch} if cold else {}
         out = Path(scratch) / "out"
@@ -142,9 +138,7 @@ def compare(folder: Path, repeats: int, tune: bool) -> None:
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--search", action="store_true", help="tune SigPy first, which takes some minutes")
     options = parser.parse_args()

@@ -1,6 +1,6 @@
-"""What a gradient costs, and how well it follows the loss's trend.
+"""What a gradient costs in time and memory.
 
-python benchmarks/gradients.py [cost trend]
+python benchmarks/gradients.py
 """
 
 import sys
@@ -24,15 +24,11 @@ def small():
     fourier = jr.CartesianMRI(jr.simulation.sampling_mask("half", (64, 64)))
     channels = [
         jr.Channel(projector(scale), jr.Poisson(counts), nonnegative=True),
-        jr.Channel(
-            fourier, jr.Gaussian(jr.simulation.gaussian_data(fourier, truths[1], 0.05)), nonnegative=True
-        ),
+        jr.Channel(fourier, jr.Gaussian(jr.simulation.gaussian_data(fourier, truths[1], 0.05)), nonnegative=True),
     ]
 
-    def loss(alpha, own_weight, **options):
-        images = jr.coupled_bregman(
-            channels, alpha, own_weight, 30, solver=jr.PDHG(60, None), **options
-        ).images
+    def loss(alpha, own_weight):
+        images = jr.coupled_bregman(channels, alpha, own_weight, 30, solver=jr.PDHG(60, None)).images
         return -sum(jr.ssim(*pair, phantom.roi) for pair in zip(images, truths, (10.0, 1.0), strict=True))
 
     return loss, torch.tensor([0.2, 4.0], dtype=torch.float64), torch.tensor([0.3, 0.7], dtype=torch.float64)
@@ -44,9 +40,7 @@ def full():
 
     def loss(alpha, own_weight):
         images = experiment.run(alpha=alpha, own_weight=own_weight).images
-        return -sum(
-            reference.ssim(image) for reference, image in zip(experiment.references, images, strict=True)
-        )
+        return -sum(reference.ssim(image) for reference, image in zip(experiment.references, images, strict=True))
 
     return loss, *(torch.tensor(experiment.arguments[name]) for name in ("alpha", "own_weight"))
 
@@ -68,27 +62,8 @@ def cost():
         print(f"{name}: {output}, peak {peak:.2f} GB", flush=True)
 
 
-def trend():
-    """The cosine between a gradient and central differences of ±0.3, in log α and logit λ, at three points."""
-    loss, alpha, own_weight = small()
-
-    def at(point, **options):
-        return loss(point[:2].exp(), point[2:].sigmoid(), **options)
-
-    for shift in ([0.0, 0, 0, 0], [-1.4, 1.4, 0.8, -0.8], [1.4, -1.4, -1.0, 1.0]):
-        point = torch.cat([alpha.log(), own_weight.logit()]) + torch.tensor(shift)
-        slope = torch.stack([at(point + step) - at(point - step) for step in 0.3 * torch.eye(4)])
-        for mode in ("exact", "damped"):
-            (gradient,) = torch.autograd.grad(at(point.requires_grad_(), gradient=mode), point)
-            print(
-                f"shift {shift}, {mode}: cosine {torch.cosine_similarity(gradient, slope, dim=0):.2f}",
-                flush=True,
-            )
-
-
 if __name__ == "__main__":
     if sys.argv[1:2] == ["--time"]:
         time_passes({"small": small, "full": full}[sys.argv[2]])
     else:
-        for part in sys.argv[1:] or ("cost", "trend"):
-            {"cost": cost, "trend": trend}[part]()
+        cost()

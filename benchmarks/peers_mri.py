@@ -92,23 +92,17 @@ def compare(sampling: str, libraries: list[str], repeats: int, tune: bool) -> No
     print(f"{'':12}{'steps':>6}{'error':>8}{'seconds':>9}{'÷ ours':>8}{'norm given':>12}{'÷ ours':>8}")
     ours = min(seconds["jointrecon", given] for given in (False, True))
     for library in runs:
-        whole, spared = (
-            ours if library == "jointrecon" else seconds[library, given] for given in (False, True)
-        )
+        whole, spared = (ours if library == "jointrecon" else seconds[library, given] for given in (False, True))
         times = f"{whole:9.3f}{whole / ours:8.2f}{spared:12.3f}{spared / ours:8.2f}"
         missed = "  MISSES THE TARGET" * (errors[library] > target)
         print(f"{library:12}{steps[library]:6}{errors[library]:8.4f}{times}{missed}", flush=True)
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--sampling", nargs="+", choices=list(TARGETS), default=list(TARGETS))
     parser.add_argument("--repeats", type=int, default=3, help="the best of so many runs counts")
-    parser.add_argument(
-        "--search", action="store_true", help="tune every library first, which takes some minutes"
-    )
+    parser.add_argument("--search", action="store_true", help="tune every library first, which takes some minutes")
     options = parser.parse_args()
     found = list(filter(available, SETTINGS["cartesian"]))
     for name in options.sampling:

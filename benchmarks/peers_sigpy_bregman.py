@@ -157,9 +157,7 @@ def coupled_iterates(
     q = np.zeros((2, *kspace.shape), "f4")
     pet_settings = {name: settings[name] for name in ("alpha", "weight", "steps", "reach", "pace")}
     pet = pet_iterates(products, counts.ravel().astype("f4"), q, **pet_settings)
-    mri = mri_iterates(
-        kspace, q, beta=settings["beta"], steps=settings["mri_steps"], reach=settings["mri_reach"]
-    )
+    mri = mri_iterates(kspace, q, beta=settings["beta"], steps=settings["mri_steps"], reach=settings["mri_reach"])
     for iteration in count():
         u = next(pet)
         if iteration < settings["mri_iterations"]:

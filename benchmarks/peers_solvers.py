@@ -22,9 +22,7 @@ def jointrecon(scan: Scan, steps: int, watch: Watch, *, weight, inner) -> Tensor
     channel = jr.Channel(scan.operator(), jr.Gaussian(scan.kspace))
     rounds, each = (steps, 1) if watch else (1, steps)
     solver, callback = jr.PDHG(each, None, inner, fused=True), watch and (lambda r: watch(r.images[0]))
-    return jr.baselines.tv(
-        channel, alpha=1 / weight, iterations=rounds, solver=solver, callback=callback
-    ).images[0]
+    return jr.baselines.tv(channel, alpha=1 / weight, iterations=rounds, solver=solver, callback=callback).images[0]
 
 
 def squared_norm(scan: Scan, normal: Callable[[Tensor], Tensor], like: Tensor) -> float:
@@ -54,9 +52,7 @@ def sigpy(scan: Scan, steps: int, watch: Watch, *, weight, sigma, sigma_tv) -> T
         encoding = Sense(coils, coord=scan.trajectory.numpy() * (SIZE / (2 * math.pi)))
     nabla = sp.linop.FiniteDifference(SHAPE)
     dual_steps = [np.broadcast_to(sigma * density, kspace.shape).ravel(), np.full(2 * SIZE**2, sigma_tv)]
-    norm = squared_norm(
-        scan, lambda x: torch.from_numpy(encoding.H(density * encoding(x.numpy()))), scan.truth
-    )
+    norm = squared_norm(scan, lambda x: torch.from_numpy(encoding.H(density * encoding(x.numpy()))), scan.truth)
     # This is what TotalVariationRecon builds, but with diagonal steps and a start.
     app = sp.app.LinearLeastSquares(
         encoding,
@@ -91,9 +87,7 @@ def mrpro(scan: Scan, steps: int, watch: Watch, *, weight, sigma, sigma_tv) -> T
         fourier, kspace = operators.FourierOp(size, size, trajectory), scan.kspace[None, :, None, lines]
     else:
         trajectory = KTrajectory(zero, *(scan.trajectory * SIZE / (2 * math.pi))[None, None, None].unbind(-1))
-        fourier = root * operators.NonUniformFastFourierOp(
-            ("y", "x"), size, size, trajectory, oversampling=1.25
-        )
+        fourier = root * operators.NonUniformFastFourierOp(("y", "x"), size, size, trajectory, oversampling=1.25)
         kspace = root * scan.kspace[None, :, None]
     encoding = fourier @ operators.SensitivityOp(scan.coils[None, :, None])
     nabla = ratio * operators.FiniteDifferenceOp((-2, -1), "forward")

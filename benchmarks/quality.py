@@ -105,9 +105,7 @@ def contrasts():
     def show(label, scores):
         errors = [next(iter(score["lesions"].values()))["relative_error"] for score in scores]
         ssims = [score["ssim"] for score in scores]
-        print(
-            f"contrasts: {label} SSIM {sum(ssims) / 3:.4f} {ssims}, error in the lesions {errors}", flush=True
-        )
+        print(f"contrasts: {label} SSIM {sum(ssims) / 3:.4f} {ssims}, error in the lesions {errors}", flush=True)
 
     def scores(result):
         return [r.scores(image) for r, image in zip(experiment.references, result.images, strict=True)]

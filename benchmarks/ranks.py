@@ -34,9 +34,7 @@ def sweep(launcher: list[str], points: int) -> tuple[float, float, list[float]]:
         ]
         command += [f"--vary={setting}" for setting in settings]
         start = time.time()
-        subprocess.run(
-            command, check=True, env=os.environ | {"OMP_NUM_THREADS": "1"}, stdout=subprocess.DEVNULL
-        )
+        subprocess.run(command, check=True, env=os.environ | {"OMP_NUM_THREADS": "1"}, stdout=subprocess.DEVNULL)
         whole = time.time() - start
         with (Path(out) / "table.csv").open(encoding="utf-8") as file:
             rows = list(csv.DictReader(file))
@@ -46,9 +44,7 @@ def sweep(launcher: list[str], points: int) -> tuple[float, float, list[float]]:
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--points", type=int, default=30)
     count = parser.parse_args().points
     one, two = sweep([], count), sweep(TORCHRUN, count)

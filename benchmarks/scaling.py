@@ -74,6 +74,4 @@ if __name__ == "__main__":
         }
         for name, sizes in pairs.items():
             small, large = (child(*size) for size in sizes)
-            print(
-                f"ten times the {name}: time × {large[0] / small[0]:.1f}, memory × {large[1] / small[1]:.1f}"
-            )
+            print(f"ten times the {name}: time × {large[0] / small[0]:.1f}, memory × {large[1] / small[1]:.1f}")

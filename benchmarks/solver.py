@@ -37,9 +37,7 @@ def shares(experiment):
         start = time.perf_counter()
         experiment.run()
         whole = time.perf_counter() - start
-    print(
-        f"fast.toml: {whole:.2f} s;", ", ".join(f"{name} {part / whole:.0%}" for name, part in spent.items())
-    )
+    print(f"fast.toml: {whole:.2f} s;", ", ".join(f"{name} {part / whole:.0%}" for name, part in spent.items()))
 
 
 @torch.no_grad()
@@ -75,9 +73,7 @@ def regulariser_steps(experiment):
         settings["iterations"] = result.iterations
         (seconds,) = side_by_side({"": lambda s=settings: experiment.run(**s)}, rounds=1).values()
         pairs = result.iterations[0] * solver.max_iterations
-        print(
-            f"{solver.regulariser_steps:2} steps: {seconds:.2f} s, {pairs} projection pairs, {result.status}"
-        )
+        print(f"{solver.regulariser_steps:2} steps: {seconds:.2f} s, {pairs} projection pairs, {result.status}")
 
 
 if __name__ == "__main__":

@@ -44,18 +44,14 @@ def tune(label: str, model: jr.CoupledBregman, subjects: list, goal: float = 2.0
     start = time.process_time()
     course = jr.tune(model, case_of(subjects[0]), progress=False, callback=watch, **settings)
     seconds = time.process_time() - start
-    report(
-        f"{label}, step {course.best_step} of {len(course.training) - 1}, {seconds:.0f} s", model, subjects
-    )
+    report(f"{label}, step {course.best_step} of {len(course.training) - 1}, {seconds:.0f} s", model, subjects)
 
 
 def recover(subjects: list, factors: list[float]) -> None:
     shipped = subjects[0].arguments
     goal = report("shipped", jr.CoupledBregman(**shipped), subjects) - 0.01
     alpha = [value * factor for value, factor in zip(shipped["alpha"], factors, strict=True)]
-    tune(
-        "tuned", jr.CoupledBregman(**shipped | {"alpha": alpha, "own_weight": 0.5}), subjects, goal, steps=40
-    )
+    tune("tuned", jr.CoupledBregman(**shipped | {"alpha": alpha, "own_weight": 0.5}), subjects, goal, steps=40)
 
 
 def maps(subjects: list, save: Path | None) -> None:
@@ -72,9 +68,7 @@ def maps(subjects: list, save: Path | None) -> None:
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("experiment", choices=("recover", "maps"))
     parser.add_argument("sampling", choices=("full", "half", "spokes", "spiral"))
     parser.add_argument("--data", type=Path, required=True, help="the folder of subject04 and subject05")

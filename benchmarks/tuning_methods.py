@@ -52,9 +52,7 @@ def gradients(starts: list, steps: int) -> None:
         model = jr.CoupledBregman(*point, **deep)
         here, shifts = free_values(model), 0.3 * np.eye(4)
         with torch.no_grad():
-            trends.append(
-                torch.stack([joint_ssim(model, here + s) - joint_ssim(model, here - s) for s in shifts])
-            )
+            trends.append(torch.stack([joint_ssim(model, here + s) - joint_ssim(model, here - s) for s in shifts]))
     joint_ssim(model).backward()  # Compiles, outside the timing.
     print(f"| Gradient | Cosine: least, median | Joint SSIM after {steps} steps | Seconds a gradient |")
     for label, options in GRADIENTS.items():
@@ -66,9 +64,7 @@ def gradients(starts: list, steps: int) -> None:
         seconds = (time.process_time() - began) / len(points)
         models = [jr.CoupledBregman(alpha, 0.5, **deep, **options) for alpha in starts]
         ends = ", ".join(f"{max(jr.tune(m, CASE, steps=steps, progress=False).training):.3f}" for m in models)
-        print(
-            f"| {label} | {min(cosines):.2f}, {np.median(cosines):.2f} | {ends} | {seconds:.1f} |", flush=True
-        )
+        print(f"| {label} | {min(cosines):.2f}, {np.median(cosines):.2f} | {ends} | {seconds:.1f} |", flush=True)
 
 
 Record = Callable[[float], None]
@@ -106,9 +102,7 @@ def searches(starts: list, budget: float) -> None:
     print(f"| Parameters | Search | Evaluations | After {budget / 4:g} s | After {budget:g} s | Each start |")
     for knots, search in itertools.product((1, 5), (adam, nelder_mead, random_search)):
         logs = [timed(search, jr.CoupledBregman(a, 0.5, **shallow, knots=knots), budget) for a in starts]
-        early, late = (
-            [max(s for t, s in log if t <= limit) for log in logs] for limit in (budget / 4, budget)
-        )
+        early, late = ([max(s for t, s in log if t <= limit) for log in logs] for limit in (budget / 4, budget))
         count, each = np.mean([len(log) for log in logs]), ", ".join(f"{score:.3f}" for score in late)
         row = f"{count:.0f} | {np.mean(early):.3f} | {np.mean(late):.3f} | {each}"
         print(f"| {4 * knots} | {search.__name__} | {row} |", flush=True)
@@ -129,9 +123,7 @@ def timed(search: Callable, model: jr.CoupledBregman, budget: float) -> list[tup
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("experiment", choices=("gradients", "searches"))
     parser.add_argument("--starts", type=int, default=2, choices=range(1, 5))
     parser.add_argument("--steps", type=int, default=10, help="gradients: the steps of each tuning")

@@ -21,7 +21,8 @@ panels = {
 
 figure = Figure(figsize=(11, 3.1), layout="constrained")
 for axes, (title, (image, reference)) in zip(figure.subplots(1, len(panels)), panels.items(), strict=True):
-    axes.imshow(image[12:-12, 34:-34], cmap="gray" if reference is mri else "inferno", vmin=0, vmax=reference.data_range)
+    top = 1.0 if reference is mri else 10.0
+    axes.imshow(image[12:-12, 34:-34], cmap="gray" if reference is mri else "inferno", vmin=0, vmax=top)
     axes.set_title(title, fontsize=11)
     axes.set(xticks=[], yticks=[], xlabel="" if image is reference.truth else f"SSIM {reference.ssim(image):.3f}")
 figure.savefig(sys.argv[1], dpi=120)

@@ -58,9 +58,7 @@ def images_png(images: Sequence[Tensor], names: Sequence[str], ndim: int) -> byt
     cases = len(stacks[0])
     rows = min(cases, _CASES_SHOWN)
     figure = Figure(figsize=(4 * len(stacks), (2.6 if ndim == 1 else 3.4) * rows), layout="constrained")
-    for column, name, stack in zip(
-        figure.subplots(rows, len(stacks), squeeze=False).T, names, stacks, strict=True
-    ):
+    for column, name, stack in zip(figure.subplots(rows, len(stacks), squeeze=False).T, names, stacks, strict=True):
         for case, (axes, values) in enumerate(zip(column, stack, strict=False)):
             title = name if cases == 1 else f"{name}, case {case + 1} of {cases}"
             if ndim == 3:

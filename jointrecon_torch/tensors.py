@@ -69,9 +69,7 @@ def image_shape(shape: int | Sequence[int]) -> Shape:
     return tuple(int(n) for n in sizes)
 
 
-def per_axis(
-    value: float | Sequence[float], ndim: int, name: str, *, zero: bool = False
-) -> tuple[float, ...]:
+def per_axis(value: float | Sequence[float], ndim: int, name: str, *, zero: bool = False) -> tuple[float, ...]:
     """One positive length for each axis, from one number or `ndim` of them. `zero` also admits 0."""
     values = np.asarray(value, dtype=float)
     if values.shape not in ((), (ndim,)):
@@ -84,9 +82,7 @@ def per_axis(
 def check_constant(tensor: Tensor, name: str) -> None:
     """Check a tensor that defines an operator: it is finite, and expects no gradient, since it would get none."""
     if tensor.requires_grad:
-        raise ValueError(
-            f"{name} requires a gradient, but operators give one only to their input. Detach it."
-        )
+        raise ValueError(f"{name} requires a gradient, but operators give one only to their input. Detach it.")
     check_finite(tensor, name)
 
 

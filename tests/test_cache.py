@@ -49,9 +49,7 @@ def test_a_folder_that_cannot_be_written_does_no_harm(folder):
 
 def test_each_geometry_has_its_own_matrix(folder):
     image = torch.rand(100, 100)
-    first, again, other = (
-        jr.PETProjector(jr.RingScanner.mmr(), image.shape, h)(image) for h in (1, 1, 1.001)
-    )
+    first, again, other = (jr.PETProjector(jr.RingScanner.mmr(), image.shape, h)(image) for h in (1, 1, 1.001))
     assert torch.equal(first, again)
     assert not torch.equal(first, other)
     assert len(list(folder.glob("*.npz"))) == 2

@@ -20,9 +20,7 @@ def test_a_notebook_runs_and_shows_pictures(path, tmp_path):
     parameters.source += f"\n{SMALL}"
     NotebookClient(notebook, timeout=300, resources={"metadata": {"path": tmp_path}}).execute()
 
-    shown = [
-        kind for cell in notebook.cells for out in cell.get("outputs", ()) for kind in out.get("data", ())
-    ]
+    shown = [kind for cell in notebook.cells for out in cell.get("outputs", ()) for kind in out.get("data", ())]
     assert "image/png" in shown
     if any(call in cell.source for cell in notebook.cells for call in ("jr.tune(", "jr.progress_bar(")):
         assert "application/vnd.jupyter.widget-view+json" in shown

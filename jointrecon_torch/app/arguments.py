@@ -63,9 +63,7 @@ def arguments_of(config: Config, files: Files, ndim: int | None = None) -> dict[
                 return _TABLES[key](**checked_keywords(_TABLES[key], value))
             return _parameter(value, key, files, ndim)
 
-    arguments: dict[str, Any] = {
-        key: tuple(convert(name, key) for name in config.channels) for key in PER_CHANNEL
-    }
+    arguments: dict[str, Any] = {key: tuple(convert(name, key) for name in config.channels) for key in PER_CHANNEL}
     arguments = {key: values for key, values in arguments.items() if any(v is not None for v in values)}
     if None in arguments.get("weights", ()):
         raise ValueError("If one channel has weights, all need them.")
@@ -138,9 +136,7 @@ def with_parameters(config: Config, parameters: Mapping[str, Any], ndim: int, fo
 def _plain(value: Any, ndim: int, path: Path) -> float | list[float] | str:
     """A parameter as a config states it."""
     steps = value.values if isinstance(value, Schedule) else [value]
-    array = np.stack(
-        [s.detach().cpu().numpy() if isinstance(s, torch.Tensor) else np.asarray(s) for s in steps]
-    )
+    array = np.stack([s.detach().cpu().numpy() if isinstance(s, torch.Tensor) else np.asarray(s) for s in steps])
     if array[0].size == 1:
         numbers = array.astype(float).ravel().tolist()
         return numbers if isinstance(value, Schedule) else numbers[0]

@@ -12,13 +12,9 @@ import typer
 
 from jointrecon_torch import __version__
 
-app = typer.Typer(
-    add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
-)
+app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 
-Data = Annotated[
-    Path | None, typer.Option(metavar="DIR", help="The folder of the config's files. By default its own.")
-]
+Data = Annotated[Path | None, typer.Option(metavar="DIR", help="The folder of the config's files. By default its own.")]
 Out = Annotated[Path, typer.Option(metavar="DIR", help="The folder for the result.")]
 Device = Annotated[str, typer.Option(metavar="NAME", help="cpu, cuda or cuda:N.")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace an earlier result in --out.")]
@@ -35,9 +31,7 @@ def _show_version(asked: bool) -> None:
 
 @app.callback()
 def _root(
-    version: Annotated[
-        bool, typer.Option("--version", callback=_show_version, help="Show the version.")
-    ] = False,
+    version: Annotated[bool, typer.Option("--version", callback=_show_version, help="Show the version.")] = False,
 ) -> None:
     """Joint PET-MR reconstruction by coupled Bregman iterations."""
 
@@ -81,12 +75,8 @@ def demo(out: Out, device: Device = "cpu", overwrite: Overwrite = False, quiet: 
 @app.command()
 def info(
     file: Annotated[Path, typer.Argument(help="A file, or a folder of DICOM images.")],
-    variable: Annotated[
-        str | None, typer.Option(metavar="NAME", help="The array, in a file with several.")
-    ] = None,
-    select: Annotated[
-        list[str] | None, typer.Option(metavar="KEY=VALUE", help="The part, such as slice=3.")
-    ] = None,
+    variable: Annotated[str | None, typer.Option(metavar="NAME", help="The array, in a file with several.")] = None,
+    select: Annotated[list[str] | None, typer.Option(metavar="KEY=VALUE", help="The part, such as slice=3.")] = None,
 ) -> None:
     """Say what a file holds."""
     from jointrecon_torch.io import describe
@@ -101,9 +91,7 @@ Cases = Annotated[
     Path | None,
     typer.Option(metavar="DIR", help="A case folder, or a folder of them. By default the phantom."),
 ]
-Methods = Annotated[
-    list[str] | None, typer.Option("--method", metavar="NAME", help="Only this row. May be repeated.")
-]
+Methods = Annotated[list[str] | None, typer.Option("--method", metavar="NAME", help="Only this row. May be repeated.")]
 Parameters = Annotated[
     Path | None, typer.Option(metavar="FILE", help="A study's parameters.toml, instead of the shipped one.")
 ]
@@ -188,18 +176,14 @@ def tune_command(
     out: Out,
     data: Annotated[
         list[Path] | None,
-        typer.Option(
-            metavar="CASE", help="A folder of the config's files, or another config. May be repeated."
-        ),
+        typer.Option(metavar="CASE", help="A folder of the config's files, or another config. May be repeated."),
     ] = None,
     validate: Annotated[
         list[Path] | None,
         typer.Option(metavar="CASE", help="A case that chooses the best step. May be repeated."),
     ] = None,
     steps: Annotated[int, typer.Option(min=1, help="Gradient steps in all.")] = 30,
-    knots: Annotated[
-        int | None, typer.Option(min=1, help="Learn schedules through this many values.")
-    ] = None,
+    knots: Annotated[int | None, typer.Option(min=1, help="Learn schedules through this many values.")] = None,
     network: Annotated[bool, typer.Option("--maps", help="Also learn a network that makes maps.")] = False,
     freeze: Annotated[
         list[str] | None,
@@ -270,9 +254,7 @@ def weighting(
     from jointrecon_torch.app.sweep import points, run
 
     series = points.weighting_series(read_config(config), weights, channels or ())
-    run.sweep(
-        points.points_of(config, data or (), series), out, device=device, overwrite=overwrite, quiet=quiet
-    )
+    run.sweep(points.points_of(config, data or (), series), out, device=device, overwrite=overwrite, quiet=quiet)
 
 
 def main() -> None:

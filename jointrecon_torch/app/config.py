@@ -27,9 +27,7 @@ def read_config(path: str | os.PathLike[str]) -> Config:
 def parse_config(content: dict[str, Any]) -> Config:
     """The checked config from nested tables, such as an edited `tables(config)`."""
     if isinstance(version := content.get("version"), int) and version > VERSION:
-        raise ValueError(
-            f"it has format {version}, but this program reads {VERSION}. Upgrade jointrecon-torch."
-        )
+        raise ValueError(f"it has format {version}, but this program reads {VERSION}. Upgrade jointrecon-torch.")
     try:
         return Config.model_validate(content)
     except ValidationError as error:

@@ -54,16 +54,12 @@ class Experiment:
             return replace(result, parameters=result.parameters | given)
 
         watch = None if callback is None else lambda result: callback(unmapped(result))
-        return unmapped(
-            method(self.channels, **self.network.applied(arguments, self.channels), callback=watch)
-        )
+        return unmapped(method(self.channels, **self.network.applied(arguments, self.channels), callback=watch))
 
     def write_config(self, path: str | os.PathLike[str], parameters: Mapping[str, Any]) -> None:
         """Write the config with `parameters`, such as a result's, filled in. Its files go beside it."""
         path = Path(path)
-        config = with_parameters(
-            self.config, self.arguments | dict(parameters), len(self.grid.shape), path.parent
-        )
+        config = with_parameters(self.config, self.arguments | dict(parameters), len(self.grid.shape), path.parent)
         files = {"data_folder": str(self.files.folder.resolve())}
         if self.network is not None:
             files["network"] = f"{path.stem}.network.pt"
@@ -71,16 +67,12 @@ class Experiment:
         write_config(config.model_copy(update=files), path)
 
 
-def load(
-    config: str | os.PathLike[str], data: str | os.PathLike[str] | None = None, device: str = "cpu"
-) -> Experiment:
+def load(config: str | os.PathLike[str], data: str | os.PathLike[str] | None = None, device: str = "cpu") -> Experiment:
     """Load a config file. Its file names are relative to `data`, by default the config's own folder."""
     return build(read_config(config), Path(config).parent, data, device)
 
 
-def build(
-    config: Config, beside: Path, data: str | os.PathLike[str] | None = None, device: str = "cpu"
-) -> Experiment:
+def build(config: Config, beside: Path, data: str | os.PathLike[str] | None = None, device: str = "cpu") -> Experiment:
     """As `load`, for a config that was read from the folder `beside`."""
     target = checked_device(device)
     folder = beside / (config.data_folder or "") if data is None else Path(data)

@@ -52,9 +52,7 @@ class Files:
             if not isinstance(contents, io.Image):
                 raise ValueError("it holds raw scanner data, but an image is needed here.")
             if not 1 <= contents.array.ndim <= 3:
-                raise ValueError(
-                    f"its shape {contents.array.shape} is not an image's. Choose a part with index."
-                )
+                raise ValueError(f"its shape {contents.array.shape} is not an image's. Choose a part with index.")
             if contents.array.ndim == 3 and contents.array.shape[-1] == 1:  # How NIfTI stores a slice.
                 contents = _part(contents, ":, :, 0", None)
             grid = Grid.of(contents.array.shape, contents.voxel_size, contents.affine)
@@ -112,9 +110,7 @@ def _parse_index(text: str) -> list[int | slice]:
     items: list[int | slice] = []
     for item in text.replace(" ", "").split(","):
         if not re.fullmatch(r"-?\d+|(-?\d+)?(:(-?\d+)?){1,2}", item):
-            raise ValueError(
-                f'the index {text!r} is not a list of numbers and slices, such as "170, ::-1, 8:24".'
-            )
+            raise ValueError(f'the index {text!r} is not a list of numbers and slices, such as "170, ::-1, 8:24".')
         numbers = [int(number) if number else None for number in item.split(":")]
         items.append(slice(*numbers) if ":" in item else int(item))
     return items

@@ -140,7 +140,6 @@ Amount = Annotated[Annotated[Source, Tag("<file>")] | Annotated[NonNegative, Tag
 Amounts = Annotated[list[Amount], *_ONE_OR_MORE]
 _Row = Annotated[list[float], Field(min_length=4, max_length=4)]
 Affine = Annotated[
-    Annotated[Source, Tag("<file>")]
-    | Annotated[list[_Row], Field(min_length=4, max_length=4), Tag("<value>")],
+    Annotated[Source, Tag("<file>")] | Annotated[list[_Row], Field(min_length=4, max_length=4), Tag("<value>")],
     _file_or_not,
 ]

@@ -28,18 +28,12 @@ def metrics_of(
     for index, (name, reference) in enumerate(zip(resolved.channels, experiment.references, strict=True)):
         steps = [dataclasses.asdict(step) for step in result.history[index]] if result.history else []
         left_out = [
-            key
-            for key in result.automatic
-            if experiment.arguments.get(key, [None] * (index + 1))[index] is None
+            key for key in result.automatic if experiment.arguments.get(key, [None] * (index + 1))[index] is None
         ]
         channels[name] = {
             **reference.scores(result.images[index]),
             "plain": reference.scores(plain[index]),
-            **{
-                key: settings[name][key]
-                for key in ("alpha", "own_weight", "weights")
-                if key in settings[name]
-            },
+            **{key: settings[name][key] for key in ("alpha", "own_weight", "weights") if key in settings[name]},
             "iterations": result.iterations[index],
             "automatic": left_out,
             "stopped_because": result.reasons[index],

@@ -123,9 +123,7 @@ def _read(table: MRI, files: Files) -> io.KSpace:
     else:
         array = array.squeeze()[None]
     if not 2 <= array.ndim <= 4:
-        raise ValueError(
-            f"{table.data.file} has the shape {contents.array.shape}. Give coil_axis, or an index."
-        )
+        raise ValueError(f"{table.data.file} has the shape {contents.array.shape}. Give coil_axis, or an index.")
     return io.KSpace(array, array.shape[1:])
 
 
@@ -161,7 +159,5 @@ def _simulator(table: MRI, files: Files, grid: Grid, coils: Tensor | None) -> Li
     if table.trajectory is not None:
         return NonCartesianMRI(files.array(table.trajectory), grid.shape, table.units or "", coils)
     if table.sampling and table.sampling.pattern in TRAJECTORIES:
-        return NonCartesianMRI(
-            sample(table.sampling, grid.shape).to(files.precision), grid.shape, "radians", coils
-        )
+        return NonCartesianMRI(sample(table.sampling, grid.shape).to(files.precision), grid.shape, "radians", coils)
     return CartesianMRI(_mask(table, files, grid.shape), coils)

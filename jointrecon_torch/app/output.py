@@ -26,9 +26,7 @@ def check_folder(folder: Path, names: Iterable[str], overwrite: bool) -> list[st
         raise FileExistsError(f"{folder} already holds a result. Add --overwrite, or choose another --out.")
     for name in names:
         if name not in earlier and os.path.lexists(folder / name):
-            raise FileExistsError(
-                f"{folder / name} is not part of a result. Move it, or choose another --out."
-            )
+            raise FileExistsError(f"{folder / name} is not part of a result. Move it, or choose another --out.")
     return earlier
 
 

@@ -63,14 +63,10 @@ def build_pet(table: PET, files: Files, subject: Subject | None, shared: Grid | 
     projector = PETProjector(scanner, grid.shape, grid.spacing, fwhm, factors, mu).to(files.precision)
     if counts is None:
         assert subject is not None and table.simulate is not None and table.simulate.counts is not None
-        counts, scale = poisson_data(
-            projector, subject.image, table.simulate.counts, background, table.simulate.seed
-        )
+        counts, scale = poisson_data(projector, subject.image, table.simulate.counts, background, table.simulate.seed)
         projector.factors = projector.factors * scale
     _check_gaps(counts, scanner)
-    return Channel(
-        projector, _fidelity(counts, background, factors > 0, table, files), table.nonnegative
-    ), grid
+    return Channel(projector, _fidelity(counts, background, factors > 0, table, files), table.nonnegative), grid
 
 
 def _scanner(table: PET, header: io.Sinogram | None) -> Scanner:
@@ -82,9 +78,7 @@ def _scanner(table: PET, header: io.Sinogram | None) -> Scanner:
         }
         make = makers[table.scanner.kind]
         with about("scanner"):
-            return make(
-                **checked_keywords(make, {k: v for k, v in table.scanner if v is not None and k != "kind"})
-            )
+            return make(**checked_keywords(make, {k: v for k, v in table.scanner if v is not None and k != "kind"}))
     if header is not None:
         views, bins = header.array.shape[-2:]
         if header.arc_corrected and header.bin_size:
@@ -93,9 +87,7 @@ def _scanner(table: PET, header: io.Sinogram | None) -> Scanner:
             if header.angles[0]:
                 _log.warning("The image is turned by the first view's %.3g°.", math.degrees(header.angles[0]))
             return RingScanner(header.ring_radius, 2 * views, bins)
-        raise ValueError(
-            "the header lacks the scanner's geometry, or views are merged (mashed). Give scanner."
-        )
+        raise ValueError("the header lacks the scanner's geometry, or views are merged (mashed). Give scanner.")
     raise ValueError('the key scanner is missing: "mmr", or a table of kind "ring" or "parallel".')
 
 
@@ -152,9 +144,7 @@ def _background(table: PET, files: Files, detected: Tensor) -> Tensor:
 
 def _check_gaps(counts: Tensor, scanner: Scanner) -> None:
     if counts[..., ~torch.from_numpy(scanner.detected())].any():
-        raise ValueError(
-            "there are counts in the scanner's gaps. If the gaps were filled in, do not model them."
-        )
+        raise ValueError("there are counts in the scanner's gaps. If the gaps were filled in, do not model them.")
     gaps = ~torch.from_numpy(RingScanner.mmr(gaps=True).detected())
     if scanner == RingScanner.mmr() and counts.sum() > 1000 and not counts[..., gaps].any():
         raise ValueError('the gaps of the mMR hold no counts. Use scanner = {kind = "mmr", gaps = true}.')

@@ -6,7 +6,7 @@ import torch
 from tqdm import tqdm
 
 from jointrecon_torch.app.experiment import Experiment
-from jointrecon_torch.solvers.result import Result, Status
+from jointrecon_torch.solvers.result import UNFINISHED, Result, Status
 
 _SCORED_ITERATES = 10
 
@@ -32,7 +32,7 @@ class Watcher:
         except KeyboardInterrupt:
             if self.last is None:
                 raise
-        reasons = tuple("was interrupted" if why == "still running" else why for why in self.last.reasons)
+        reasons = tuple("was interrupted" if why == UNFINISHED else why for why in self.last.reasons)
         return replace(self.last, status=Status.STOPPED, reasons=reasons), True
 
     def __call__(self, result: Result) -> None:

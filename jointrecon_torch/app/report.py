@@ -46,9 +46,7 @@ def report_html(
                 "charts": _charts(figures),
             }
         )
-    priors = zip(
-        experiment.config.priors or (), map(displayed, experiment.arguments.get("priors", ())), strict=True
-    )
+    priors = zip(experiment.config.priors or (), map(displayed, experiment.arguments.get("priors", ())), strict=True)
     return render(
         "report.html",
         title=experiment.config.title or "Reconstruction",
@@ -76,9 +74,7 @@ def _images(
     limits = window(values if truth is None else truth.numpy())
     if truth is not None:
         limits = limits[0], max(limits[1], min(float(truth.max()), 1.5 * limits[1]))
-    notes = [
-        f"SSIM {scores['ssim']:.3f}" if scores.get("ssim") else "" for scores in (figures["plain"], figures)
-    ]
+    notes = [f"SSIM {scores['ssim']:.3f}" if scores.get("ssim") else "" for scores in (figures["plain"], figures)]
     panels = [
         Panel(baseline, displayed(plain), limits, colours, notes[0]),
         Panel("Result", values, limits, colours, notes[1]),
@@ -106,9 +102,7 @@ def _maps(result: Result, index: int) -> list[Panel]:
     return panels
 
 
-def _gallery(
-    panels: list[Panel], experiment: Experiment, first_view_only: bool = False
-) -> list[dict[str, Any]]:
+def _gallery(panels: list[Panel], experiment: Experiment, first_view_only: bool = False) -> list[dict[str, Any]]:
     """Each panel's pictures. Signals on the same scale share a chart."""
     if len(experiment.grid.shape) == 1:
         groups: dict[Any, list[Panel]] = {}
@@ -118,9 +112,7 @@ def _gallery(
         return [
             {
                 "title": group[0].title if len(group) == 1 else "Signal",
-                "chart": line_chart(
-                    {panel.title: (x, panel.values.tolist()) for panel in group}, across="sample"
-                ),
+                "chart": line_chart({panel.title: (x, panel.values.tolist()) for panel in group}, across="sample"),
             }
             for group in groups.values()
         ]
@@ -131,9 +123,7 @@ def _gallery(
         {
             **vars(panel),
             "stops": ", ".join(COLOURS[panel.colours]),
-            "pictures": [
-                (view, png_uri(view.of(panel.values), *panel.limits, panel.colours)) for view in views
-            ],
+            "pictures": [(view, png_uri(view.of(panel.values), *panel.limits, panel.colours)) for view in views],
         }
         for panel in panels
     ]
@@ -144,9 +134,7 @@ def _charts(figures: dict[str, Any]) -> list[dict[str, Any]]:
     steps = range(1, len(history.get("misfit", ())) + 1)
     optimality = {label: (steps, history[key]) for key, label in _OPTIMALITY.items() if key in history}
     charts = {
-        "SSIM": line_chart({"SSIM": (scored["iteration"], scored["ssim"])})
-        if len(scored["ssim"]) > 1
-        else "",
+        "SSIM": line_chart({"SSIM": (scored["iteration"], scored["ssim"])}) if len(scored["ssim"]) > 1 else "",
         "Data misfit": line_chart({"misfit": (steps, history.get("misfit", []))}, log=True),
         "End of each inner solve": line_chart(optimality, log=True),
     }

@@ -38,26 +38,18 @@ def run(
     seconds = time.perf_counter() - start
 
     with staged(out, overwrite) as folder:
-        images = {
-            name: image.cpu().numpy() for name, image in zip(config.channels, result.images, strict=True)
-        }
+        images = {name: image.cpu().numpy() for name, image in zip(config.channels, result.images, strict=True)}
         _write_npz(folder / "images.npz", images)
         for name, image in zip(niftis, images.values(), strict=True):
             write_nifti(folder / name, image, experiment.grid.affine, voxel_size=experiment.grid.voxel_size)
         experiment.write_config(folder / "config.toml", result.parameters)
         watcher.score(result)
         metrics = metrics_of(experiment, read_config(folder / "config.toml"), result, plain, watcher.curves)
-        metrics |= {"seconds": round(seconds, 3), "device": device} | (
-            {"status": "interrupted"} if interrupted else {}
-        )
-        page = report_html(
-            experiment, result, plain, metrics, (folder / "config.toml").read_text(encoding="utf-8")
-        )
+        metrics |= {"seconds": round(seconds, 3), "device": device} | ({"status": "interrupted"} if interrupted else {})
+        page = report_html(experiment, result, plain, metrics, (folder / "config.toml").read_text(encoding="utf-8"))
         (folder / "report.html").write_text(page, encoding="utf-8")
         metrics["files"] = sorted(path.name for path in folder.iterdir())
-        (folder / MANIFEST).write_text(
-            json.dumps(metrics, indent=2, allow_nan=False) + "\n", encoding="utf-8"
-        )
+        (folder / MANIFEST).write_text(json.dumps(metrics, indent=2, allow_nan=False) + "\n", encoding="utf-8")
     return metrics
 
 

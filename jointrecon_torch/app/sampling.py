@@ -30,9 +30,7 @@ def sample(table: Sampling, shape: Shape) -> Tensor:
         return make(shape, **checked_keywords(make, keys, ["shape"]))
 
 
-def _random(
-    shape: Shape, fraction: float, axes: Sequence[int] = (0,), centre: int = 16, seed: int = 0
-) -> Tensor:
+def _random(shape: Shape, fraction: float, axes: Sequence[int] = (0,), centre: int = 16, seed: int = 0) -> Tensor:
     """Lines drawn with a density that falls away from a fully sampled centre."""
     offsets, central = _offsets(shape, axes, centre)
     count = round(fraction * central.size)

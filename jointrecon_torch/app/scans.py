@@ -49,9 +49,7 @@ def _common(table: Geometry, grids: list[Grid], files: Files) -> Grid | None:
     """The grid that the config asks for, or else the finest channel's."""
     if isinstance(table.affine, Source):
         affine = files.affine(table.affine)
-        return Grid.of(files.image(table.affine)[1].shape, None, affine).resized(
-            table.shape, table.voxel_size
-        )
+        return Grid.of(files.image(table.affine)[1].shape, None, affine).resized(table.shape, table.voxel_size)
     if table.affine is not None:
         if table.shape is None:
             raise ValueError("an affine needs a shape.")

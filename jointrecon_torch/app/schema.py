@@ -170,9 +170,7 @@ class Config(Settings, Heading):
     grid: Geometry | None = None
     phantom: PhantomTable | None = None
     priors: dict[Name, Prior] | None = None
-    channels: Annotated[
-        dict[Name, Annotated[PET | MRI | Picture, Field(discriminator="type")]], Field(min_length=1)
-    ]
+    channels: Annotated[dict[Name, Annotated[PET | MRI | Picture, Field(discriminator="type")]], Field(min_length=1)]
 
     @model_validator(mode="after")
     def _distinct_names(self) -> Self:

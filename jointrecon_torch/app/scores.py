@@ -83,17 +83,13 @@ def references_of(
     references = []
     for name, table in config.channels.items():
         own, subject = grids[name], subjects[name]
-        image, head, lesions = (
-            (subject.image, subject.region, subject.lesions) if subject else (None, None, {})
-        )
+        image, head, lesions = (subject.image, subject.region, subject.lesions) if subject else (None, None, {})
         truth = read(table.truth or image, own)
         region = _mask(read(config.setting(name, "region") or head, own), "The region")
         sources = config.setting(name, "lesions") or lesions
         masks = {label: _mask(read(source, own), f"The lesion {label}") for label, source in sources.items()}
         span = table.data_range or (0.0 if truth is None else float(truth.max() - truth.min().clamp(max=0)))
-        references.append(
-            Reference(truth, span or 1.0, region, {k: m for k, m in masks.items() if m is not None})
-        )
+        references.append(Reference(truth, span or 1.0, region, {k: m for k, m in masks.items() if m is not None}))
     if absent:
         _log.warning("Not found, so not used for scoring: %s.", ", ".join(absent))
     return references

@@ -21,9 +21,7 @@ class View:
     """Width over height, in mm."""
 
     def of(self, image: np.ndarray) -> np.ndarray:
-        plane = np.moveaxis(image, (self.rows[0], self.columns[0]), (0, 1))[
-            :: self.rows[1], :: self.columns[1]
-        ]
+        plane = np.moveaxis(image, (self.rows[0], self.columns[0]), (0, 1))[:: self.rows[1], :: self.columns[1]]
         return plane if plane.ndim == 2 else plane[..., self.index]
 
 
@@ -44,7 +42,5 @@ def views_of(grid: Grid) -> list[View]:
     for axis, _ in axes:
         rows, columns = (pair for pair in axes if pair[0] != axis)
         index = grid.shape[axis] // 2
-        views.append(
-            View(f"{names[axis]}, plane {index}", rows, columns, index, extent[columns[0]] / extent[rows[0]])
-        )
+        views.append(View(f"{names[axis]}, plane {index}", rows, columns, index, extent[columns[0]] / extent[rows[0]]))
     return views

@@ -113,17 +113,14 @@ def bowsher(
     return _guided(task, prior, priors, guide, guide_method, callback, **used)
 
 
-def _most_alike(
-    grid: FlatGrid, image: Tensor, radius: int, count: int
-) -> tuple[tuple[int, ...], tuple[Tensor, ...]]:
+def _most_alike(grid: FlatGrid, image: Tensor, radius: int, count: int) -> tuple[tuple[int, ...], tuple[Tensor, ...]]:
     """One of each two opposite offsets, and its weights: ½ for each pixel of a pair that chose the other."""
     ndim = len(grid.shape)
     moves = [move for move in itertools.product(range(-radius, radius + 1), repeat=ndim) if any(move)]
     moves.sort(key=lambda move: sum((m / w) ** 2 for m, w in zip(move, grid.axis_weights, strict=True)))
     framed = torch.nn.functional.pad(image, [radius] * 2 * ndim, value=math.inf)
     windows: list[Any] = [
-        (..., *(slice(radius + m, radius + m + n) for m, n in zip(move, grid.shape, strict=True)))
-        for move in moves
+        (..., *(slice(radius + m, radius + m + n) for m, n in zip(move, grid.shape, strict=True))) for move in moves
     ]
     unlike = torch.stack([grid.flatten((framed[window] - image).abs()) for window in windows])
     best = unlike.argsort(dim=0, stable=True)[:count]
@@ -157,16 +154,12 @@ def _guided(
         own = {name: task.parameters[name][index] for name in ("alpha", "iterations", "solver")}
         first = _GUIDE_METHODS[guide_method](channels[index], **own, voxel_size=task.parameters["voxel_size"])
         image, used = first.images[0], used | {"guide": index, "guide_method": guide_method}
-        done[index] = Iterate(
-            image, first.iterations[0], first.reasons[0], first.history[0], first.unconverged[0]
-        )
+        done[index] = Iterate(image, first.iterations[0], first.reasons[0], first.history[0], first.unconverged[0])
 
     check_finite(image, "The prior")
     shape, data = (*channels[0].batch, *channels[0].shape), channels[0].data
     if image.shape not in (shape, channels[0].shape):
-        raise ValueError(
-            f"The prior has the shape {tuple(image.shape)}, but the images have {shape}. Resample it."
-        )
+        raise ValueError(f"The prior has the shape {tuple(image.shape)}, but the images have {shape}. Resample it.")
     grid, prior = make_prior((image.abs() if image.is_complex() else image).to(data.real).expand(shape))
     runs = [
         task.minimise([i], Convex.of(task.stack(i, grid), task.settings(i), prior))
@@ -178,13 +171,9 @@ def _guided(
 
 def _guide_index(names: list[str], guide: int | str | None) -> int:
     if len(names) == 1:
-        raise ValueError(
-            "One channel has nothing to follow. Give priors=[image], or a second channel as its guide."
-        )
+        raise ValueError("One channel has nothing to follow. Give priors=[image], or a second channel as its guide.")
     if guide is None:
         return len(names) - 1
     if guide not in (*names, *range(len(names))):
-        raise ValueError(
-            f"guide must be the index or the name of a channel ({', '.join(names)}), not {guide!r}."
-        )
+        raise ValueError(f"guide must be the index or the name of a channel ({', '.join(names)}), not {guide!r}.")
     return names.index(guide) if isinstance(guide, str) else guide

@@ -118,9 +118,7 @@ def lpls(
     prior = _level_sets(task, rescale, True, smoothing)
     if start is None:
         ratio = strength(False, _QPLS_SMOOTHING) / strength(True, smoothing)
-        second = dict[str, Any](
-            task.parameters, alpha=_times(task, ratio) if qpls_alpha is None else qpls_alpha
-        )
+        second = dict[str, Any](task.parameters, alpha=_times(task, ratio) if qpls_alpha is None else qpls_alpha)
         start = qpls(channels, **second, joint_tv_alpha=joint_tv_alpha).images
     used = {"smoothing": smoothing, "joint_tv_alpha": joint_tv_alpha, "qpls_alpha": qpls_alpha}
     return _result(task, prior, callback, start, **used)
@@ -132,9 +130,7 @@ def _times(task: Task, factor: float) -> list[Any]:
 
 def _stack(task: Task, rescale: Factors) -> Stack:
     if len(set(task.iterations)) > 1 or len(set(task.solvers)) > 1:
-        raise ValueError(
-            "A joint prior solves for all channels at once. Give them the same iterations and solver."
-        )
+        raise ValueError("A joint prior solves for all channels at once. Give them the same iterations and solver.")
     factors = per_channel(rescale, len(task.channels), "rescale")
     for factor in factors:
         if factor is not None:
@@ -151,15 +147,11 @@ def _level_sets(task: Task, rescale: Factors, linear: bool, smoothing: float) ->
     check_positive(smoothing, "smoothing")
     stack = _stack(task, rescale)
     if len(stack.starts) != 2 or any(image.is_complex() for image in stack.starts):
-        raise ValueError(
-            "Parallel level sets need exactly two channels with real images. Use nuclear_tv for others."
-        )
+        raise ValueError("Parallel level sets need exactly two channels with real images. Use nuclear_tv for others.")
     return LevelSets.of(stack, task.settings(0), linear, smoothing)
 
 
-def _result(
-    task: Task, prior: Convex | LevelSets, callback: Callback, start: Images = None, **used: Any
-) -> Result:
+def _result(task: Task, prior: Convex | LevelSets, callback: Callback, start: Images = None, **used: Any) -> Result:
     images = []
     if start is not None:
         for given, like in zip(per_channel(start, 2, "start"), prior.stack.starts, strict=True):

@@ -52,9 +52,7 @@ def step(
     flux, curvature = cost.derivatives(grid, ahead)
     # Half as much again as one image would need, since both move at once.
     inertia = 3 * grid.load(curvature) + stiffness
-    x_new = ((inertia * grid.inside(ahead) + pull + grid.divergence(flux)) / (inertia + stiffness)).maximum(
-        floor
-    )
+    x_new = ((inertia * grid.inside(ahead) + pull + grid.divergence(flux)) / (inertia + stiffness)).maximum(floor)
     # Nesterov's momentum, for the condition number that the data term's stiffness leaves.
     root = (stiffness / (inertia + stiffness)).sqrt()
     ahead = grid.store(ahead, x_new + (1 - root) / (1 + root) * (x_new - x))

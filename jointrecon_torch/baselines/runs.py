@@ -17,7 +17,7 @@ from jointrecon_torch.solvers.flat import FlatGrid
 from jointrecon_torch.solvers.parameters import checked_alpha, per_channel
 from jointrecon_torch.solvers.pdhg import PDHG, Convergence, State, solve
 from jointrecon_torch.solvers.problem import checked_channels
-from jointrecon_torch.solvers.result import Result, Status
+from jointrecon_torch.solvers.result import UNFINISHED, Result, Status
 from jointrecon_torch.tensors import check_count
 
 Channels = Channel | Sequence[Channel]
@@ -70,9 +70,7 @@ class Task:
     parameters: dict[str, Any]
 
     @classmethod
-    def of(
-        cls, given: Channels, alpha: Any, iterations: Counts, solver: Solvers, voxel_size: Numbers
-    ) -> "Task":
+    def of(cls, given: Channels, alpha: Any, iterations: Counts, solver: Solvers, voxel_size: Numbers) -> "Task":
         channels = checked_channels(given)
         gradient, alpha = Gradient(channels[0].shape, voxel_size), per_channel(alpha, len(channels), "alpha")
         solvers = tuple(_SOLVER if s is None else s for s in per_channel(solver, len(channels), "solver"))
@@ -97,9 +95,7 @@ class Task:
         worthwhile = fusion.pays_off(math.prod(channel.batch + channel.shape), steps)
         return replace(solver, fused=worthwhile) if solver.fused is None else solver
 
-    def minimise(
-        self, indices: Sequence[int], prior: Convex | LevelSets, start: Sequence[Tensor] = ()
-    ) -> Run:
+    def minimise(self, indices: Sequence[int], prior: Convex | LevelSets, start: Sequence[Tensor] = ()) -> Run:
         """The iterates of PDHG for the channels in the prior's stack."""
         stack, limit = prior.at(1).stack, self.iterations[indices[0]]
         x = stack.join(start or stack.starts)
@@ -127,9 +123,7 @@ def _weight(alpha: Any, channel: Channel) -> Tensor:
     return course[0]
 
 
-def follow(
-    channels: Sequence[Channel], runs: Iterable[Run], parameters: dict[str, Any], callback: Callback
-) -> Result:
+def follow(channels: Sequence[Channel], runs: Iterable[Run], parameters: dict[str, Any], callback: Callback) -> Result:
     """Advance the runs side by side, until all have finished or the callback ends them."""
     runs, latest, stop = list(runs), dict[int, Iterate](), False
     while True:
@@ -142,7 +136,7 @@ def follow(
             names=tuple(str(channel.name) for channel in channels),
             status=Status.COMPLETED if finished else Status.STOPPED if stop else Status.RUNNING,
             iterations=tuple(row.count for row in rows),
-            reasons=tuple(row.reason or "not finished" for row in rows),
+            reasons=tuple(row.reason or UNFINISHED for row in rows),
             parameters={**parameters, "iterations": tuple(row.count for row in rows)},
             history=tuple(row.history for row in rows),
             unconverged=tuple(row.unconverged for row in rows if row.unconverged is not None),

@@ -79,8 +79,6 @@ def bregman_tv(
     callback: Callback = None,
 ) -> Result:
     """Bregman iterations on TV: `coupled_bregman` with own weights of 1, and with its defaults."""
-    result = coupled_bregman(
-        channels, alpha, 1.0, iterations, solver=solver, voxel_size=voxel_size, callback=callback
-    )
+    result = coupled_bregman(channels, alpha, 1.0, iterations, solver=solver, voxel_size=voxel_size, callback=callback)
     kept = ("alpha", "iterations", "solver", "voxel_size")
     return replace(result, parameters={name: result.parameters[name] for name in kept})

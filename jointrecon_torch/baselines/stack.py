@@ -118,9 +118,7 @@ class Stack:
         return [1 + start.is_complex() for start in self.starts]
 
     def _per_part(self, values: Sequence[Tensor]) -> Tensor:
-        flat = torch.broadcast_tensors(
-            *(self.grid.flatten_weight(v, self.batch, padded=False) for v in values)
-        )
+        flat = torch.broadcast_tensors(*(self.grid.flatten_weight(v, self.batch, padded=False) for v in values))
         return torch.cat([v.expand(-1, count, -1) for v, count in zip(flat, self._parts, strict=True)], 1)
 
     def _weighted(self, values: Sequence[Tensor]) -> Tensor:

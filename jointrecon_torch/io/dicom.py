@@ -132,9 +132,7 @@ def _one_volume(request: Request, frames: list[_Frame]) -> list[_Frame]:
         return frames
     planes = [_plane(frame) for frame in frames]
     if planes[0] is None or any(plane is None for plane in planes):
-        raise Unsupported(
-            "its images state no position, orientation or pixel spacing, so they form no volume."
-        )
+        raise Unsupported("its images state no position, orientation or pixel spacing, so they form no volume.")
     if not np.allclose(np.array(planes), planes[0], atol=1e-3):
         raise Unsupported("its slices differ in orientation or pixel spacing, so they form no volume.")
     normal = np.cross(planes[0][1], planes[0][0])
@@ -142,13 +140,9 @@ def _one_volume(request: Request, frames: list[_Frame]) -> list[_Frame]:
     order = np.argsort(heights)
     levels = np.cumsum(np.diff(heights[order], prepend=heights[order[0]]) > 1e-3)
     if len(repeats := set(Counter(levels).values())) > 1:
-        raise Refusal(
-            "some of its slice positions have more images than others: files are missing or doubled."
-        )
+        raise Refusal("some of its slice positions have more images than others: files are missing or doubled.")
     volume = request.pick("volume", range(1, repeats.pop() + 1))
-    stacks = (
-        [frames[i] for _, i in same] for _, same in groupby(zip(levels, order, strict=True), lambda p: p[0])
-    )
+    stacks = ([frames[i] for _, i in same] for _, same in groupby(zip(levels, order, strict=True), lambda p: p[0]))
     return [sorted(stack, key=_acquisition_order)[volume - 1] for stack in stacks]
 
 
@@ -179,9 +173,7 @@ def _affine(frames: list[_Frame]) -> np.ndarray | None:
     # Positions are often written with two decimals only.
     if np.abs(steps - steps.mean(axis=0)).max() > 0.015 + 0.01 * np.linalg.norm(steps.mean(axis=0)):
         gaps = np.linalg.norm(steps, axis=1)
-        raise Refusal(
-            f"its slices are unevenly spaced, {gaps.min():g} to {gaps.max():g} mm. Is a file missing?"
-        )
+        raise Refusal(f"its slices are unevenly spaced, {gaps.min():g} to {gaps.max():g} mm. Is a file missing?")
     return affine_from_lps(np.array([steps.mean(axis=0), *plane]), positions[0])
 
 

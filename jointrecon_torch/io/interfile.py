@@ -35,12 +35,8 @@ def read_interfile(request: Request) -> Image | Sinogram:
     header = Header(decode(text_bytes(request.path), strict=False))
     if not header.mentions("interfile", "name of data file"):
         raise Refusal('it does not begin with "!INTERFILE :=".')
-    kind = (
-        header.word("type of data") + header.word("PET data type") + header.word("%SMS-MI header name space")
-    )
-    if header.mentions("list mode", "%LM event") or any(
-        w in kind for w in ("listmode", "list-mode", "petlink")
-    ):
+    kind = header.word("type of data") + header.word("PET data type") + header.word("%SMS-MI header name space")
+    if header.mentions("list mode", "%LM event") or any(w in kind for w in ("listmode", "list-mode", "petlink")):
         raise Unsupported(LIST_MODE)
     # Siemens, whose own keys begin with %, leaves out the last line.
     if not header.mentions("end of interfile", "%"):
@@ -99,9 +95,7 @@ def _sinogram(request: Request, header: Header, labels: dict[int, str]) -> Sinog
     bins, views = header.count("matrix size [1]"), header.count(f"matrix size [{3 if views_first else 2}]")
     planes = header.counts(f"matrix size [{2 if views_first else 3}]")
     low, high = (header.numbers(f"{end} ring difference per segment") for end in ("minimum", "maximum"))
-    if {len(low) or 1, len(high) or 1, header.count("matrix size [4]", 1)} != {len(planes)} or len(
-        low
-    ) != len(high):
+    if {len(low) or 1, len(high) or 1, header.count("matrix size [4]", 1)} != {len(planes)} or len(low) != len(high):
         raise Refusal("its lists of planes and ring differences must have one entry for each segment.")
     direct = [index for index in range(len(planes)) if not low or low[index] == -high[index]]
     if len(direct) != 1 or (len(planes) > 1 and "segment" not in request.choices):

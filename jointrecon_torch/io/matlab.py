@@ -28,11 +28,7 @@ def _choose(request: Request, variables: dict[str, tuple[tuple[int, ...], str]])
         name = chosen if chosen in others else next(iter(others))
         raise Unsupported(f"{name} is of class {others[name]}. Save the array as a full variable of its own.")
     return request.pick_variable(
-        {
-            name: f"{dimensions(shape)}, {kind}"
-            for name, (shape, kind) in variables.items()
-            if name not in others
-        }
+        {name: f"{dimensions(shape)}, {kind}" for name, (shape, kind) in variables.items() if name not in others}
     )
 
 

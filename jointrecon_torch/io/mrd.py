@@ -59,20 +59,14 @@ def read_raw(request: Request, group: Any) -> KSpace:
     recon_matrix, recon_lengths = _space(encoding.reconSpace)
     if encoding.trajectory.value == "cartesian":
         # The fields of view tell oversampling from interpolation, which the matrices alone do not.
-        kept = (
-            recon_lengths[0] / lengths[0]
-            if lengths[0] * recon_lengths[0] > 0
-            else recon_matrix[0] / matrix[0]
-        )
+        kept = recon_lengths[0] / lengths[0] if lengths[0] * recon_lengths[0] > 0 else recon_matrix[0] / matrix[0]
         shape = (min(matrix[0], max(1, round(matrix[0] * kept))), *matrix[1:])
         lengths = (lengths[0] * shape[0] / matrix[0], *lengths[1:])
         limits = (
             encoding.encodingLimits.kspace_encoding_step_1,
             encoding.encodingLimits.kspace_encoding_step_2,
         )
-        centres = [
-            n // 2 if limit is None else limit.center for limit, n in zip(limits, matrix[1:], strict=True)
-        ]
+        centres = [n // 2 if limit is None else limit.center for limit, n in zip(limits, matrix[1:], strict=True)]
         request.check_size([first["active_channels"], *matrix], 8)
         array, mask = mrd_readouts.on_grid(readouts(imaging), matrix, centres, shape[0])
         kspace = KSpace(array, mask.shape, mask=mask)
@@ -96,9 +90,7 @@ def read_raw(request: Request, group: Any) -> KSpace:
     if noise.any():
         kspace = replace(kspace, noise=mrd_readouts.noise(readouts(noise), float(first["sample_time_us"])))
     known = lengths[: len(kspace.shape)]
-    return replace(
-        kspace, field_of_view=known if min(known) > 0 else None, affine=_affine(first, shape, lengths)
-    )
+    return replace(kspace, field_of_view=known if min(known) > 0 else None, affine=_affine(first, shape, lengths))
 
 
 def read_image(request: Request, stored: np.ndarray, headers: Any) -> Image:

@@ -50,9 +50,7 @@ def on_grid(
 def along_trajectory(rows: np.ndarray, ndim: int) -> tuple[np.ndarray, np.ndarray]:
     """The samples (coils, ...) and the first `ndim` columns of their trajectory (..., ndim)."""
     samples = [_samples(row) for row in rows]
-    points = [
-        row["traj"].reshape(row["head"]["number_of_samples"], -1)[_kept(row["head"]), :ndim] for row in rows
-    ]
+    points = [row["traj"].reshape(row["head"]["number_of_samples"], -1)[_kept(row["head"]), :ndim] for row in rows]
     if len({len(readout) for readout in points}) == 1:
         return np.stack(samples, axis=1), np.stack(points)
     return np.concatenate(samples, axis=1), np.concatenate(points)

@@ -44,9 +44,7 @@ def read_nifti(request: Request) -> Image:
             raise Refusal("it does not begin with a NIfTI header.")
         check_complete(len(start), size)
         # Only the fixed header is parsed: extensions are not needed, and may claim any size.
-        header: Any = (nibabel.Nifti1Header if size == 348 else nibabel.Nifti2Header)(
-            start[:size], check=False
-        )
+        header: Any = (nibabel.Nifti1Header if size == 348 else nibabel.Nifti2Header)(start[:size], check=False)
         magic = header["magic"].item()
         if magic.startswith(b"n+"):
             header.set_data_offset(max(header.get_data_offset(), size + 4))
@@ -94,18 +92,14 @@ def write_nifti(
     if not path.name.lower().endswith((".nii", ".nii.gz")):
         raise ValueError(f"{path}: the name of a NIfTI file must end in .nii or .nii.gz.")
     if not 1 <= array.ndim <= 3 or array.size == 0 or array.dtype.kind not in "biufc":
-        raise ValueError(
-            f"{path}: needs numbers in 1 to 3 dimensions, not {array.dtype} of shape {array.shape}."
-        )
+        raise ValueError(f"{path}: needs numbers in 1 to 3 dimensions, not {array.dtype} of shape {array.shape}.")
     if not path.parent.is_dir():
         raise FileNotFoundError(f"{path}: its folder does not exist.")
     if affine is not None:
         affine = np.asarray(affine, dtype=float)
         valid = affine.shape == (4, 4) and np.isfinite(affine).all() and np.allclose(affine[3], [0, 0, 0, 1])
         if not valid or np.linalg.matrix_rank(affine) < 4:
-            raise ValueError(
-                f"{path}: the affine must be 4 × 4, finite and invertible, and end in 0, 0, 0, 1."
-            )
+            raise ValueError(f"{path}: the affine must be 4 × 4, finite and invertible, and end in 0, 0, 0, 1.")
 
     dtype = {"bool": "uint8", "float16": "float32"}.get(array.dtype.name, array.dtype.name)
     kind = nibabel.Nifti1Image if max(array.shape) < 2**15 else nibabel.Nifti2Image

@@ -52,8 +52,7 @@ def decode(raw: bytes, *, strict: bool = True) -> str:
         line = _tidy(raw[: error.start].decode(encoding) + " ").count("\n") + 1
         cause = "it is in a legacy code page" if encoding == "utf-8" else "it is truncated or damaged"
         raise Refusal(
-            f"line {line} is not valid {encoding.upper()} (byte 0x{raw[error.start]:02X}): {cause}. "
-            "Save it as UTF-8."
+            f"line {line} is not valid {encoding.upper()} (byte 0x{raw[error.start]:02X}): {cause}. Save it as UTF-8."
         ) from None
     text = _tidy(text)
     if strict and "\0" in text:

@@ -44,7 +44,6 @@ def load(path: Path, kind: str) -> dict[str, Any]:
         raise ValueError(f"{path} is damaged, or not a {kind} of this program. Move it away.")
     if content.get("version") != VERSION:
         raise ValueError(
-            f"{path} has format {content.get('version')}, but this program reads {VERSION}. "
-            "Upgrade jointrecon-torch."
+            f"{path} has format {content.get('version')}, but this program reads {VERSION}. Upgrade jointrecon-torch."
         )
     return content

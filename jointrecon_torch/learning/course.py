@@ -43,9 +43,7 @@ class Tuning:
                 panels[0].plot(scores, style, label=label)
         for axes, kind in zip(panels[1:], kinds, strict=True):
             for index, name in enumerate(self.names):
-                axes.plot(
-                    [step[kind][index] for step in self.parameters], ".-", label=name.replace("$", r"\$")
-                )
+                axes.plot([step[kind][index] for step in self.parameters], ".-", label=name.replace("$", r"\$"))
         panels[1].set_yscale("log")
         for axes, title in zip(panels, ["joint SSIM", *kinds], strict=True):
             axes.axvline(self.best_step, color="grey", linestyle=":", label="best")

@@ -49,7 +49,5 @@ def offsets(network: nn.Module, channels: Sequence[Channel], dtype: torch.dtype)
     inputs = torch.stack([(i / image_scale(i, len(shape))).reshape(-1, *shape) for i in images], 1)
     outputs, expected = network(inputs.to(dtype)), (len(inputs), 2 * count, *shape)
     if outputs.shape != expected:
-        raise ValueError(
-            f"The network must map {tuple(inputs.shape)} to {expected}, but gave {tuple(outputs.shape)}."
-        )
+        raise ValueError(f"The network must map {tuple(inputs.shape)} to {expected}, but gave {tuple(outputs.shape)}.")
     return outputs.transpose(0, 1).reshape(2, count, *batch, *shape)

@@ -41,9 +41,7 @@ class Objective:
             raise TypeError("Each case must be a Case, as in Case(channels, truths).")
         names = ranks.merged({i: tuple(str(c.name) for c in case.channels) for i, case in self.cases.items()})
         if wrong := [len(listed) for listed in names if len(listed) != len(model.alpha)]:
-            raise ValueError(
-                f"The model has alpha for {len(model.alpha)} channels, but a case has {wrong[0]}."
-            )
+            raise ValueError(f"The model has alpha for {len(model.alpha)} channels, but a case has {wrong[0]}.")
         self.names = names[0]
 
     def evaluate(self, with_gradient: bool) -> tuple[float, float | None]:

@@ -36,9 +36,7 @@ def ssim(
     shape, axes = image_shape(x.shape[-ndim:]), last_axes(ndim)
     for name, other in (("truth", y), ("mask", region)):
         if other is not None and not _matches(other.shape, x.shape, ndim):
-            raise ValueError(
-                f"The image has the shape {tuple(x.shape)}, but the {name} {tuple(other.shape)}."
-            )
+            raise ValueError(f"The image has the shape {tuple(x.shape)}, but the {name} {tuple(other.shape)}.")
     if not 0 < data_range < math.inf:
         raise ValueError(f"data_range must be finite and above 0, not {data_range}.")
     if region is None and min(shape) <= 2 * _RADIUS:

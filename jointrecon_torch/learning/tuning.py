@@ -93,9 +93,7 @@ def tune(
                 if path and ranks.is_first():
                     state = {"model": _state(model), "optimiser": optimiser.state_dict(), "best": best}
                     files.save(path, "checkpoint", {"problem": problem, "course": asdict(course), **state})
-                scores = f"joint SSIM {training:.4f}" + (
-                    "" if checked is None else f", validation {checked:.4f}"
-                )
+                scores = f"joint SSIM {training:.4f}" + ("" if checked is None else f", validation {checked:.4f}")
                 bar.set_postfix_str(scores, refresh=False)
                 bar.update()
             if stop:

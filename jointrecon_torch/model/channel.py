@@ -79,9 +79,7 @@ class Channel:
         precision = probe.dtype.to_real()
         if (probe.device, precision) == (self.data.device, precision_of(self.data)):
             return self
-        fidelity = map_tensors(
-            lambda tensor: with_precision(tensor, precision).to(probe.device), self.fidelity
-        )
+        fidelity = map_tensors(lambda tensor: with_precision(tensor, precision).to(probe.device), self.fidelity)
         operator = copy.deepcopy(self.operator).to(probe.device, precision)
         return Channel(operator, fidelity, self.nonnegative, self.name)
 

@@ -9,9 +9,7 @@ from jointrecon_torch.operators.gradient import Gradient
 from jointrecon_torch.tensors import last_axes, safe_divide, safe_sqrt, squared_magnitude, to_tensor
 
 
-def total_variation(
-    image: Tensor, ndim: int | None = None, voxel_size: float | Sequence[float] = 1.0
-) -> Tensor:
+def total_variation(image: Tensor, ndim: int | None = None, voxel_size: float | Sequence[float] = 1.0) -> Tensor:
     """Σ |∇u| over the last `ndim` axes, by default all."""
     image = to_tensor(image, "image")
     ndim = ndim or image.ndim
@@ -50,6 +48,5 @@ def _field_ndim(image: Tensor, field: Tensor) -> int:
         if field.shape[-ndim - 1 :] == (ndim, *image.shape[-ndim:]):
             return ndim
     raise ValueError(
-        f"An image of shape {tuple(image.shape)} needs a subgradient of shape (ndim, *shape), "
-        f"not {tuple(field.shape)}."
+        f"An image of shape {tuple(image.shape)} needs a subgradient of shape (ndim, *shape), not {tuple(field.shape)}."
     )

@@ -27,12 +27,7 @@ def edges_of(image: Tensor, gradient: Gradient) -> Tensor:
     slope = gradient(image.abs() if image.is_complex() else image)
     length = _length(slope, ndim)
     axes = last_axes(ndim + 1)
-    noise = (
-        length.detach()
-        .flatten(-ndim - 1)
-        .median(-1)
-        .values.reshape(*length.shape[: -ndim - 1], *[1] * len(axes))
-    )
+    noise = length.detach().flatten(-ndim - 1).median(-1).values.reshape(*length.shape[: -ndim - 1], *[1] * len(axes))
     threshold = torch.maximum(_EDGE_FRACTION * length.amax(axes, keepdim=True), 2.5 * noise)
     return safe_divide(slope, torch.maximum(length, threshold))
 
@@ -55,9 +50,7 @@ def lend(subgradient: Tensor, lender: Tensor, borrower: Tensor, ndim: int) -> Te
         in_phase = (phase_of(lender, ndim).unsqueeze(-ndim - 1).conj() * subgradient).real
         # An edge has to keep |q| = 1 to be free of cost, also where the phase is not quite flat across it.
         length = _length(subgradient, ndim)
-        subgradient = in_phase * safe_divide(
-            length, torch.maximum(_length(in_phase, ndim), _IN_PHASE * length)
-        )
+        subgradient = in_phase * safe_divide(length, torch.maximum(_length(in_phase, ndim), _IN_PHASE * length))
     subgradient = subgradient.to(borrower.dtype.to_real())
     if borrower.is_complex():
         return phase_of(borrower, ndim).unsqueeze(-ndim - 1) * subgradient

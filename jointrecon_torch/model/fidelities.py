@@ -109,9 +109,7 @@ class Gaussian:
     def conjugate_terms(self, dual: Tensor) -> Tensor:
         """Each entry's share of H*(y) = Σ |y|² / 2w + Re(ȳ f)."""
         half = squared_magnitude(dual) / 2
-        return (half if self.weights is None else safe_divide(half, self.weights)) + (
-            dual.conj() * self.data
-        ).real
+        return (half if self.weights is None else safe_divide(half, self.weights)) + (dual.conj() * self.data).real
 
     def conjugate_prox(self, dual: Tensor, step: Tensor) -> Tensor:
         """The prox of step · H*."""

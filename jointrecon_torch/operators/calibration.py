@@ -40,10 +40,7 @@ def cartesian_centre(kspace: Tensor, mask: Tensor | None, limit: int) -> Tensor:
     reach = [min(n // 2 - part.start, part.stop - n // 2) for part, n in zip(box, shape, strict=True)]
     return kspace[
         :,
-        *(
-            slice(n // 2 - r, min(n // 2 + r + 1, part.stop))
-            for n, r, part in zip(shape, reach, box, strict=True)
-        ),
+        *(slice(n // 2 - r, min(n // 2 + r + 1, part.stop)) for n, r, part in zip(shape, reach, box, strict=True)),
     ]
 
 
@@ -53,8 +50,7 @@ def gridded_centre(data: Tensor, trajectory: Tensor, shape: Shape, units: str, l
     radians = to_radians(trajectory, shape, units).to(data.device, data.real.dtype)
     if data.shape[1:] != radians.shape[:-1]:
         raise ValueError(
-            f"The trajectory needs data of the shape (coils, *{tuple(radians.shape[:-1])}), "
-            f"not {tuple(data.shape)}."
+            f"The trajectory needs data of the shape (coils, *{tuple(radians.shape[:-1])}), not {tuple(data.shape)}."
         )
     # The fit is poor at the edge of its grid, so the grid is wider than what is kept.
     coarse = [min(n, limit + 2 * _MARGIN) for n in shape]

@@ -78,9 +78,7 @@ def whiten(data: Tensor, matrix: Tensor) -> Tensor:
     """Mix the coils of `data`, `(coils, ...)`, by `matrix`. Given sensitivities need the same mixing."""
     data, matrix = _coil_data(data, "data"), to_tensor(matrix, "matrix")
     if matrix.ndim != 2 or matrix.shape[1] != len(data):
-        raise ValueError(
-            f"The matrix is {tuple(matrix.shape)}, but the data's first axis has {len(data)} coils."
-        )
+        raise ValueError(f"The matrix is {tuple(matrix.shape)}, but the data's first axis has {len(data)} coils.")
     return torch.tensordot(matrix.to(data), data, dims=1)
 
 
@@ -135,9 +133,7 @@ def _projection_kernel(centre: Tensor, threshold: float) -> Tensor:
 
     kernel = centre.new_zeros(*(2 * width - 1 for width in widths), coils, coils)
     for block, corner in zip(projection, itertools.product(*map(range, widths)), strict=True):
-        kernel[tuple(slice(i, i + w) for i, w in zip(corner, widths, strict=True))] += block.flip(
-            *range(len(widths))
-        )
+        kernel[tuple(slice(i, i + w) for i, w in zip(corner, widths, strict=True))] += block.flip(*range(len(widths)))
     return kernel / math.prod(widths)
 
 
@@ -145,11 +141,8 @@ def _to_image(centre: Tensor, shape: Shape, rows: slice) -> Tensor:
     """Some rows of the inverse DFT, on the grid `shape`, of a small centred array `(*sizes, ...)`."""
     for axis, size in enumerate(shape):
         position, frequency = (
-            torch.arange(n, dtype=centre.real.dtype, device=centre.device) - n // 2
-            for n in (size, centre.shape[axis])
+            torch.arange(n, dtype=centre.real.dtype, device=centre.device) - n // 2 for n in (size, centre.shape[axis])
         )
-        waves = torch.exp(
-            2j * math.pi / size * torch.outer(position[rows] if axis == 0 else position, frequency)
-        )
+        waves = torch.exp(2j * math.pi / size * torch.outer(position[rows] if axis == 0 else position, frequency))
         centre = torch.tensordot(waves, centre, dims=([1], [axis])).movedim(0, axis)
     return centre.contiguous()

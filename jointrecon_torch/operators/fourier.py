@@ -13,6 +13,4 @@ def centred_fft(image: Tensor, axes: Sequence[int]) -> Tensor:
 
 def centred_ifft(kspace: Tensor, axes: Sequence[int]) -> Tensor:
     """From k-space to image space along `axes`."""
-    return torch.fft.fftshift(
-        torch.fft.ifftn(torch.fft.ifftshift(kspace, axes), dim=axes, norm="ortho"), axes
-    )
+    return torch.fft.fftshift(torch.fft.ifftn(torch.fft.ifftshift(kspace, axes), dim=axes, norm="ortho"), axes)

@@ -50,9 +50,7 @@ class FunctionOperator(LinearOperator):
 def _each(function: Map, batch: Tensor, ndim: int) -> Tensor:
     """Call `function` on a copy of each member of a batch, since it may overwrite its argument or its result."""
     members = batch.detach().resolve_conj().reshape(-1, *batch.shape[batch.ndim - ndim :])
-    results = [
-        to_tensor(function(member.clone()), "A user function's result").detach().clone() for member in members
-    ]
+    results = [to_tensor(function(member.clone()), "A user function's result").detach().clone() for member in members]
     stacked = torch.stack(results).reshape(*batch.shape[: batch.ndim - ndim], *results[0].shape)
     precision = batch.dtype.to_real()
     return stacked.to(batch.device, precision.to_complex() if stacked.is_complex() else precision)

@@ -33,9 +33,7 @@ class NonCartesianMRI(CoilEncoding):
     _density: Tensor | None
     _transfer: Tensor | None
 
-    def __init__(
-        self, trajectory: Tensor, shape: Sequence[int], units: str, coils: Tensor | None = None
-    ) -> None:
+    def __init__(self, trajectory: Tensor, shape: Sequence[int], units: str, coils: Tensor | None = None) -> None:
         shape = image_shape(shape)
         radians = to_radians(trajectory, shape, units)
         self._samples = tuple(radians.shape[:-1])
@@ -100,12 +98,8 @@ class NonCartesianMRI(CoilEncoding):
         """From one uniform coil, which costs a fraction of all."""
         weights, taper = self.sample_weights(), self._apodisation
         start = spectrum.probe(self.shape, taper.dtype.to_complex(), taper.device)
-        one = spectrum.largest_eigenvalue(
-            lambda x: taper * self._unsample(weights * self._sample(taper * x)), start
-        )
-        return math.sqrt(
-            float(one * (1 if self.coils is None else squared_magnitude(self.coils).sum(0).max()))
-        )
+        one = spectrum.largest_eigenvalue(lambda x: taper * self._unsample(weights * self._sample(taper * x)), start)
+        return math.sqrt(float(one * (1 if self.coils is None else squared_magnitude(self.coils).sum(0).max())))
 
     def sample_weights(self) -> Tensor:
         """The density compensation w of Pipe and Menon (1999), shaped as one coil's data.

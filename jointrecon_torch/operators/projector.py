@@ -92,9 +92,7 @@ class PETProjector(LinearOperator):
             arrays = cached_arrays(f"projector-{key}", lambda: system_matrix.system_matrix(*geometry))
         size = (len(arrays["indptr"]) - 1, math.prod(self.shape[-2:]))
         self.matrix, self.transpose = (
-            SparseMatrix(
-                SimpleNamespace(shape=shape, **{n: arrays[prefix + n] for n in ("data", "indices", "indptr")})
-            )
+            SparseMatrix(SimpleNamespace(shape=shape, **{n: arrays[prefix + n] for n in ("data", "indices", "indptr")}))
             for prefix, shape in (("", size), ("transpose_", size[::-1]))
         )
         for name in ("mirrored", "unmirrored", "entries"):
@@ -132,18 +130,14 @@ class PETProjector(LinearOperator):
 def _in_chunks(product: Map, planes: Tensor, shape: tuple[int, ...]) -> Tensor:
     """Apply `product` to the planes of a volume or batch as columns `(entries, planes)`, or to one as a vector."""
     chunks = planes.flatten(-2).reshape(-1, planes.shape[-2] * planes.shape[-1]).split(_PLANES_AT_ONCE)
-    results = [
-        product(chunk[0])[None] if len(chunk) == 1 else product(chunk.T.contiguous()).T for chunk in chunks
-    ]
+    results = [product(chunk[0])[None] if len(chunk) == 1 else product(chunk.T.contiguous()).T for chunk in chunks]
     return torch.cat(results).reshape(*planes.shape[:-2], *shape)
 
 
 def _checked_attenuation(attenuation: Tensor | np.ndarray, shape: tuple[int, ...]) -> Tensor:
     mu = to_tensor(attenuation, "attenuation")
     if tuple(mu.shape) != shape:
-        raise ValueError(
-            f"attenuation has the shape {tuple(mu.shape)}, but the image has {shape}. Resample it."
-        )
+        raise ValueError(f"attenuation has the shape {tuple(mu.shape)}, but the image has {shape}. Resample it.")
     check_constant(mu, "attenuation")
     check_nonnegative(mu, "attenuation")
     tissue = mu[mu > 0.1 * mu.max()]

@@ -26,9 +26,7 @@ class Resample(LinearOperator):
 
     nonnegative_entries = True
 
-    def __init__(
-        self, shape: Sequence[int], affine: Any, target_shape: Sequence[int], target_affine: Any
-    ) -> None:
+    def __init__(self, shape: Sequence[int], affine: Any, target_shape: Sequence[int], target_affine: Any) -> None:
         super().__init__(image_shape(shape), image_shape(target_shape))
         self._source, self._target = ((*grid, 1, 1)[:3] for grid in (self.shape, self.data_shape))
         to_source = np.linalg.solve(_affine(affine, "affine"), _affine(target_affine, "target_affine"))
@@ -46,13 +44,9 @@ class Resample(LinearOperator):
                 tuple(self._source[a] for a in source),
                 tuple(self._target[a] for a in target),
             )
-            matrix = _interpolation(
-                sizes, target_sizes, linear[np.ix_(source, target)], offset[source], points[target]
-            )
+            matrix = _interpolation(sizes, target_sizes, linear[np.ix_(source, target)], offset[source], points[target])
             if not matrix.nnz:
-                raise ValueError(
-                    "The two grids do not overlap. Check that both affines are in the same frame, in mm."
-                )
+                raise ValueError("The two grids do not overlap. Check that both affines are in the same frame, in mm.")
             self._matrices.append(SparseMatrix(matrix))
             self._transposes.append(SparseMatrix(matrix.T.tocsr()))
 
@@ -88,13 +82,9 @@ def _multiply(
 def _affine(value: Any, name: str) -> np.ndarray:
     matrix = to_tensor(value, name).detach().cpu().double().numpy()
     if matrix.shape != (4, 4) or not np.isfinite(matrix).all() or not np.allclose(matrix[3], (0, 0, 0, 1)):
-        raise ValueError(
-            f"{name} must be a finite 4 × 4 matrix whose last row is (0, 0, 0, 1), for 2D grids too."
-        )
+        raise ValueError(f"{name} must be a finite 4 × 4 matrix whose last row is (0, 0, 0, 1), for 2D grids too.")
     if np.linalg.matrix_rank(matrix[:3, :3]) < 3:
-        raise ValueError(
-            f"{name} is singular. Every axis needs a direction and a voxel size, even a slice's third."
-        )
+        raise ValueError(f"{name} is singular. Every axis needs a direction and a voxel size, even a slice's third.")
     return matrix
 
 
@@ -105,15 +95,11 @@ def _independent_axes(coupled: np.ndarray) -> list[tuple[list[int], list[int]]]:
         for source, target in np.argwhere(coupled).tolist()
         if coupled[source].sum() == coupled[:, target].sum() == 1
     ]
-    source, target = (
-        [axis for axis in range(3) if all([axis] != group[side] for group in groups)] for side in (0, 1)
-    )
+    source, target = ([axis for axis in range(3) if all([axis] != group[side] for group in groups)] for side in (0, 1))
     return [*groups, (source, target)] if source else groups
 
 
-def _interpolation(
-    shape: Shape, target: Shape, linear: np.ndarray, offset: np.ndarray, points: np.ndarray
-) -> Any:
+def _interpolation(shape: Shape, target: Shape, linear: np.ndarray, offset: np.ndarray, points: np.ndarray) -> Any:
     """The CSR matrix that averages linear interpolation over a lattice of `points` in each target voxel."""
     from scipy import sparse
 

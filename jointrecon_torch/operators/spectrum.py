@@ -30,9 +30,7 @@ def largest_eigenvalue(apply: Callable[[Tensor], Tensor], start: Tensor) -> Tens
         diagonal.append((vector.conj() * image).real.sum(axes, keepdim=True))
         image = image - diagonal[-1] * vector - length * previous
         # In units of the diagonal, so that squares neither overflow nor vanish.
-        length = diagonal[0] * torch.linalg.vector_norm(
-            safe_divide(image, diagonal[0]), dim=axes, keepdim=True
-        )
+        length = diagonal[0] * torch.linalg.vector_norm(safe_divide(image, diagonal[0]), dim=axes, keepdim=True)
         below.append(length)
         matrix = torch.stack(diagonal, -1).diag_embed() + torch.stack(below, -1)[..., :-1].diag_embed(-1)
         earlier, value = value, torch.linalg.eigvalsh(matrix)[..., -1]

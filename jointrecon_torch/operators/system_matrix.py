@@ -14,9 +14,7 @@ from jointrecon_torch.operators.scanners import Scanner
 _LINES_PER_CHUNK = 2048
 
 
-def system_matrix(
-    scanner: Scanner, shape: tuple[int, ...], voxel_size: tuple[float, ...]
-) -> dict[str, np.ndarray]:
+def system_matrix(scanner: Scanner, shape: tuple[int, ...], voxel_size: tuple[float, ...]) -> dict[str, np.ndarray]:
     """The arrays of the reduced matrix M and of its transpose, in CSR form.
 
     `mirrored` (pixels, copies) indexes the flat image to give its mirror images X, and `entries`
@@ -54,9 +52,7 @@ def _families(angle: np.ndarray, offset: np.ndarray, copies: int) -> tuple[np.nd
         normal = np.sort(normal, axis=1)[:, ::-1]
     lines = np.column_stack([normal, abs(offset)])
     # Sorted by offset first, successive lines cross nearly the same pixels and find them in the cache.
-    _, first, family = np.unique(
-        lines[:, ::-1].round(9) + 0.0, axis=0, return_index=True, return_inverse=True
-    )
+    _, first, family = np.unique(lines[:, ::-1].round(9) + 0.0, axis=0, return_index=True, return_inverse=True)
     return lines[first], family.ravel(), copy
 
 
@@ -83,9 +79,7 @@ def _joseph(lines: np.ndarray, shape: tuple[int, ...], voxel_size: tuple[float, 
             length = voxel_size[along] / abs(n_across) * (np.hypot(position, crossing) <= radius)
             for neighbour in (np.floor(index), np.floor(index) + 1):
                 weight = (1 - abs(index - neighbour)) * length
-                line, step = np.nonzero(
-                    (weight > 1e-9 * length) & (neighbour >= 0) & (neighbour < shape[across])
-                )
+                line, step = np.nonzero((weight > 1e-9 * length) & (neighbour >= 0) & (neighbour < shape[across]))
                 pixel = step * strides[along] + neighbour[line, step] * strides[across]
                 pieces.append(
                     (

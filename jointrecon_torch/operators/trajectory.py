@@ -18,9 +18,7 @@ def to_radians(trajectory: Tensor, shape: Shape, units: str) -> Tensor:
     if points.requires_grad:
         raise ValueError("There is no gradient with respect to the trajectory. Pass trajectory.detach().")
     if points.is_complex():
-        raise TypeError(
-            "The trajectory is complex. Stack its two parts on a last axis, in the image's order."
-        )
+        raise TypeError("The trajectory is complex. Stack its two parts on a last axis, in the image's order.")
     if points.ndim < 2 or points.shape[-1] != len(shape) or not points.numel():
         raise ValueError(
             f"The trajectory must have the shape (..., {len(shape)}), not {tuple(points.shape)}: one column "
@@ -34,9 +32,7 @@ def to_radians(trajectory: Tensor, shape: Shape, units: str) -> Tensor:
     # Measured trajectories overshoot a little. Cycles taken for radians reach only 1/2π of the way.
     plausible = [name for name in edges if 0.2 <= reach[name] <= 1.1]
     if units not in plausible:
-        cure = (
-            f"It would fit units={plausible[0]!r}." if plausible else "Check its scale, axis order and shape."
-        )
+        cure = f"It would fit units={plausible[0]!r}." if plausible else "Check its scale, axis order and shape."
         raise ValueError(
             f"With units={units!r} the trajectory reaches {reach[units]:.3g} times the edge of k-space "
             f"for the shape {shape}. {cure}"

@@ -81,9 +81,7 @@ def _head(points: Points, step: float, random: np.random.Generator) -> np.ndarra
     grey = (distance_transform_edt(~white, step) <= _CORTEX) | (clearance > 1.3)
 
     scalp = 12.5 + 2.5 * egg[2] ** 2
-    labels = np.select(
-        [white, grey, depth > 0, depth > -6.5, depth > -scalp], [WHITE, GREY, CSF, SKULL, SCALP]
-    )
+    labels = np.select([white, grey, depth > 0, depth > -6.5, depth > -scalp], [WHITE, GREY, CSF, SKULL, SCALP])
     inner = core < 15
     mirrored = (z[inner], y[inner], abs(x[inner]))
     for tissue, path in _STRUCTURES:
@@ -97,9 +95,7 @@ def _folds(points: Points, radius: np.ndarray, depth: np.ndarray, random: np.ran
     # Sulci follow the zeros of a random wave on the surface, and run from there towards the centre.
     surface = [axis / radius**0.85 for axis in (z, y, x)]
     sulci = _zeros(_waves(surface, 25, random)) & (depth < 22 + 4 * _waves(surface, 35, random))
-    medial = _zeros(_waves((z, y, 0.2 * x), 24, random)) & (
-        abs(x) < 10 + 2.5 * _waves((z, y, 0 * x), 30, random)
-    )
+    medial = _zeros(_waves((z, y, 0.2 * x), 24, random)) & (abs(x) < 10 + 2.5 * _waves((z, y, 0 * x), 30, random))
     midline = _zeros(0.65 * points[2] + 0.35 * x)
     # The lateral fissure opens onto the insula.
     insula = _zeros(abs(x) - 42 + (y + 3) ** 2 / 130) & (np.hypot(y + 3, 1.4 * z) < 24)

@@ -72,9 +72,7 @@ def phantom_from_labels(
         return phantom
     if lesion_radius is None:
         lesion_radius = max(5.0, 1.5 * max(spacing[-2:]))
-    return _with_lesions(
-        phantom, tissue.numpy(), per_axis(lesion_radius, 1, "lesion_radius")[0], lesion_levels
-    )
+    return _with_lesions(phantom, tissue.numpy(), per_axis(lesion_radius, 1, "lesion_radius")[0], lesion_levels)
 
 
 def _look_up(plane: np.ndarray, known: np.ndarray) -> np.ndarray:
@@ -93,15 +91,11 @@ def _target_grid(
 ) -> tuple[Shape, tuple[float, ...]]:
     extent = np.multiply(labels, voxel_size)
     if shape is not None and len(image_shape(shape)) != len(labels):
-        raise ValueError(
-            f"The labels have the shape {labels}, so shape needs {len(labels)} sizes, not {shape}."
-        )
+        raise ValueError(f"The labels have the shape {labels}, so shape needs {len(labels)} sizes, not {shape}.")
     if target_voxel_size is None:
         target_voxel_size = voxel_size if shape is None else max(extent / shape)
     spacing = per_axis(target_voxel_size, len(labels), "target_voxel_size")
-    return image_shape(
-        np.ceil(extent / spacing - 1e-6).astype(int).tolist() if shape is None else shape
-    ), spacing
+    return image_shape(np.ceil(extent / spacing - 1e-6).astype(int).tolist() if shape is None else shape), spacing
 
 
 def _overlap(count: int, size: float, target_count: int, target_size: float) -> np.ndarray:
@@ -112,9 +106,7 @@ def _overlap(count: int, size: float, target_count: int, target_size: float) -> 
     return np.diff((edges - np.arange(target_count)[:, None]).clip(0, 1)).round(9).astype(np.float32)
 
 
-def _with_lesions(
-    phantom: Phantom, tissue: np.ndarray, radius: float, levels: tuple[float, float]
-) -> Phantom:
+def _with_lesions(phantom: Phantom, tissue: np.ndarray, radius: float, levels: tuple[float, float]) -> Phantom:
     """The PET lesion goes to the upper right and the MRI one to the left, in the middle plane of a stack."""
     from scipy import ndimage
 

@@ -31,15 +31,11 @@ def poisson_data(
     try:
         extra = extra.expand_as(trues)
     except RuntimeError:
-        raise ValueError(
-            f"background has the shape {tuple(extra.shape)}, the data {tuple(trues.shape)}."
-        ) from None
+        raise ValueError(f"background has the shape {tuple(extra.shape)}, the data {tuple(trues.shape)}.") from None
     if not (extra >= 0).all():
         raise ValueError("background must be at least 0 everywhere.")
     if not extra.sum() < total_counts < math.inf:
-        raise ValueError(
-            f"total_counts must be above the background's sum, {extra.sum():g}, not {total_counts}."
-        )
+        raise ValueError(f"total_counts must be above the background's sum, {extra.sum():g}, not {total_counts}.")
     scale = float((total_counts - extra.sum()) / trues.sum())
     counts = np.random.default_rng(seed).poisson((scale * trues + extra).numpy())
     return torch.from_numpy(counts).to(clean), scale

@@ -64,9 +64,7 @@ def _trust(track: Track) -> Tensor:
     """From 0 to 1, by the signal-to-noise ratio of pixel-sized detail."""
     data, noise = track.data, _white_image(track)
     detail = noise - gaussian_blur(noise, [1.0] * noise.ndim)
-    information = (
-        squared_magnitude(data.channel.operator(detail)) * curvature(data, track.image) / dispersion(data)
-    )
+    information = squared_magnitude(data.channel.operator(detail)) * curvature(data, track.image) / dispersion(data)
     gain = information.reshape(*data.channel.batch, -1).sum(-1) / detail.square().sum()
     snr = data.scale * gain.sqrt().reshape(data.scale.shape)
     return (snr / _CLEAR_SNR).nan_to_num().clamp(1e-6, 1)

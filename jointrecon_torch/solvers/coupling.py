@@ -60,15 +60,11 @@ class Coupling:
         stiffest = stiffness.amax(-1, keepdim=True)
         loads = total(map(grid.load, flat))
         # Where the data term limits the step anyway, a longer reach would only slow the duals down.
-        reach = 1 / (
-            1 / (_REACH * data.scale.reshape(-1, 1, 1)) + 2 * stiffest / loads.mean(-1, keepdim=True)
-        )
+        reach = 1 / (1 / (_REACH * data.scale.reshape(-1, 1, 1)) + 2 * stiffest / loads.mean(-1, keepdim=True))
 
         partners = []
         for weight, q in zip(flat[1 : len(fields)], fields[1:], strict=True):
-            z_weight = (
-                None if weight.shape[-1] == 1 else weight + _Z_WEIGHT_FLOOR * loads.mean(-1, keepdim=True)
-            )
+            z_weight = None if weight.shape[-1] == 1 else weight + _Z_WEIGHT_FLOOR * loads.mean(-1, keepdim=True)
             z_tau = reach / (2 * grid.load(torch.ones_like(reach) if z_weight is None else z_weight))
             partners.append(Partner(weight, z_weight, 2 * grid.divergence(q, z_weight), z_tau))
 
@@ -123,9 +119,7 @@ class Coupling:
             value = value + dot((residual - grid.flatten(gradient),), (steps.template,))
         # The residual has to lie in the dual cone of the constraint on u.
         violation = (-residual).clamp(min=0) if steps.nonnegative else dot((residual,), (residual,)).sqrt()
-        return Optimality(
-            *(grid.unflatten(flat, self.batch) for flat in (value, violation, auxiliary.sqrt()))
-        )
+        return Optimality(*(grid.unflatten(flat, self.batch) for flat in (value, violation, auxiliary.sqrt())))
 
     def subgradient(self, variables: Variables) -> Tensor:
         """The new q, `(*batch, ndim, *shape)`: the own dual, which over-relaxation may have left outside the ball."""

@@ -60,9 +60,7 @@ class DataTerm:
     def of(cls, channel: Channel) -> tuple["DataTerm", Tensor]:
         """The data term, and a rough image to start from."""
         # With a density compensation, one iteration is already the gridding reconstruction.
-        start = plain_reconstruction(
-            channel, _START_ITERATIONS if channel.operator.sample_weights() is None else 1
-        )
+        start = plain_reconstruction(channel, _START_ITERATIONS if channel.operator.sample_weights() is None else 1)
         scale = image_scale(start, len(channel.shape))
         rows, columns, seen = _preconditioner(channel, start.dtype)
         gram = isinstance(channel.fidelity, Gaussian) and rows.ndim == 0 and channel.fidelity.weights is None
@@ -165,9 +163,7 @@ def _preconditioner(channel: Channel, dtype: torch.dtype) -> tuple[Tensor, Tenso
             _lifted(operator.adjoint(seen.to(ones.dtype)).abs()),
         )
     root, fixed = columns.rsqrt(), rows.detach()
-    norm = spectrum.largest_eigenvalue(
-        lambda x: root * channel.back_project(fixed * operator(root * x)), probe
-    )
+    norm = spectrum.largest_eigenvalue(lambda x: root * channel.back_project(fixed * operator(root * x)), probe)
     return rows, norm * columns, seen
 
 

@@ -68,8 +68,7 @@ class FlatGrid:
         index = torch.arange(math.prod(shape), device=device)
         # As numbers, since compiled loops over booleans take twice as long.
         has_next = tuple(
-            (index // stride % size < size - 1).to(dtype.to_real())
-            for stride, size in zip(strides, shape, strict=True)
+            (index // stride % size < size - 1).to(dtype.to_real()) for stride, size in zip(strides, shape, strict=True)
         )
         return cls(shape, strides, strides[0] + -strides[0] % _ALIGNMENT, gradient.axis_weights, has_next)
 
@@ -93,9 +92,7 @@ class FlatGrid:
     def flatten_field(self, field: Tensor) -> Field:
         """`(*batch, ndim, *shape)` as a padded field. What points across the far edge has no effect and is dropped."""
         parts = field.unbind(-len(self.shape) - 1)
-        return tuple(
-            self.pad(self.flatten(part) * mask) for part, mask in zip(parts, self.has_next, strict=True)
-        )
+        return tuple(self.pad(self.flatten(part) * mask) for part, mask in zip(parts, self.has_next, strict=True))
 
     def unflatten_field(self, field: Field, batch: Shape) -> Tensor:
         """The inverse of `flatten_field`."""
@@ -142,9 +139,7 @@ class FlatGrid:
         """A bound on the sum of `weight` over the differences that each pixel is part of, which limits its step."""
         here, axes = self.inside(weight), zip(self.strides, self.axis_weights, strict=True)
         # The maximum treats border pixels as any other, so that a flat map acts as one number does.
-        return total(
-            [scale**2 * (here + here.maximum(self.inside(weight, -stride))) for stride, scale in axes]
-        )
+        return total([scale**2 * (here + here.maximum(self.inside(weight, -stride))) for stride, scale in axes])
 
 
 def _scaled(factor: float, tensor: Tensor) -> Tensor:

@@ -73,9 +73,7 @@ def disagreement(track: Track, threshold: float) -> Tensor:
     for width, score in zip(widths, scores, strict=True):
         peaks = (score > threshold) & (score == nearby)
         core = _dilate(track, peaks.to(score.dtype), 2 * width) * (score > _CORE * nearby)
-        marked = marked.maximum(
-            (_blur(track, core, width) > 0.1 ** (len(track.grid.shape) / 2)).to(score.dtype)
-        )
+        marked = marked.maximum((_blur(track, core, width) > 0.1 ** (len(track.grid.shape) / 2)).to(score.dtype))
     return marked
 
 

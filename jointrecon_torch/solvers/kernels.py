@@ -43,9 +43,7 @@ def kernel_for(step: Callable[..., Any], arguments: tuple[Any, ...]) -> Kernel:
         with tempfile.TemporaryDirectory() as folder:
             package.tofile(path := Path(folder) / "step.pt2")
             # The public loader does the same, after a second or two of imports.
-            _loaded[step, signature] = torch._C._aoti.AOTIModelPackageLoader(
-                str(path), "model", False, 1, -1
-            ).run
+            _loaded[step, signature] = torch._C._aoti.AOTIModelPackageLoader(str(path), "model", False, 1, -1).run
     return _loaded[step, signature]
 
 
@@ -53,9 +51,7 @@ def kernel_for(step: Callable[..., Any], arguments: tuple[Any, ...]) -> Kernel:
 def _machine() -> str:
     """What machine code depends on. A cache may be shared by the unlike nodes of a cluster."""
     processor = platform.processor() if sys.platform != "linux" else Path("/proc/cpuinfo").read_text()
-    features = {
-        line for line in processor.splitlines() if ":" not in line or line.startswith(("flags", "Features"))
-    }
+    features = {line for line in processor.splitlines() if ":" not in line or line.startswith(("flags", "Features"))}
     compiler = shutil.which(os.environ.get("CXX", "g++"))
     system = (sys.platform, platform.machine(), platform.libc_ver(), torch.backends.cpu.get_cpu_capability())
     return repr((sorted(features), compiler, system, torch.__version__, torch.version.git_version))

@@ -13,9 +13,7 @@ _SMALL = 2**28
 """Runs below this many bytes are not worth asking the system."""
 
 
-def estimate(
-    channels: Sequence[Channel], partners: Sequence[int], recorded: int = 0, twins: bool = False
-) -> int:
+def estimate(channels: Sequence[Channel], partners: Sequence[int], recorded: int = 0, twins: bool = False) -> int:
     """The bytes that a run needs beyond its inputs, counted in arrays of the size of an image or of the data.
 
     `partners` are the numbers of infimal convolutions, `recorded` is the number of Bregman iterations that

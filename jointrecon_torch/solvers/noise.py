@@ -81,6 +81,4 @@ def noise_in_gradient(data: DataTerm, image: Tensor, seed: int = 0) -> Tensor:
     """A sample of what noise adds to the data term's gradient Kᴴ∇H, near `image`. The same draw for each case."""
     channel = data.channel
     one_case = channel.data[(0,) * len(channel.batch)]
-    return channel.back_project(
-        (dispersion(data) * curvature(data, image)).sqrt() * white_noise(one_case, seed)
-    )
+    return channel.back_project((dispersion(data) * curvature(data, image)).sqrt() * white_noise(one_case, seed))

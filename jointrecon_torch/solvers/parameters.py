@@ -64,30 +64,20 @@ def checked_alpha(value: Parameter, channel: Channel, label: str) -> Tensor:
     return alpha
 
 
-def shared_evenly(
-    own_weight: Parameter, channel: Channel, index: int, count: int, label: str
-) -> list[Tensor]:
+def shared_evenly(own_weight: Parameter, channel: Channel, index: int, count: int, label: str) -> list[Tensor]:
     """The courses of row `index` of W, which has `count` columns: `own_weight`, and equal shares of the rest."""
     own = course(own_weight, channel, f"own_weight of {label}")
     _require(own, (own >= 0) & (own <= 1), f"own_weight of {label} must lie in [0, 1]")
     if count == 1:
-        _require(
-            own, own == 1, "With one channel and no prior there is nothing to share: own_weight must be 1"
-        )
+        _require(own, own == 1, "With one channel and no prior there is nothing to share: own_weight must be 1")
     return [own if column == index else (1 - own) / (count - 1) for column in range(count)]
 
 
 def checked_row(row: Any, channel: Channel, count: int, label: str) -> list[Tensor]:
     """The courses of a given row of W."""
     name = f"the weights of {label}"
-    if (
-        not isinstance(row, Sequence | Tensor | np.ndarray)
-        or getattr(row, "ndim", 1) == 0
-        or len(row) != count
-    ):
-        raise ValueError(
-            f"weights must be a matrix with {count} columns: one for each channel, then each prior."
-        )
+    if not isinstance(row, Sequence | Tensor | np.ndarray) or getattr(row, "ndim", 1) == 0 or len(row) != count:
+        raise ValueError(f"weights must be a matrix with {count} columns: one for each channel, then each prior.")
     entries = [course(entry, channel, name) for entry in row]
     for entry in entries:
         _require(entry, (entry >= 0) & (entry <= 1), f"Each of {name} must lie in [0, 1]")

@@ -15,7 +15,7 @@ from jointrecon_torch.solvers.holdout import Holdout
 from jointrecon_torch.solvers.parameters import at
 from jointrecon_torch.solvers.pdhg import Convergence
 from jointrecon_torch.solvers.problem import ITERATION_LIMIT, Plan
-from jointrecon_torch.solvers.result import Result, Status
+from jointrecon_torch.solvers.result import UNFINISHED, Result, Status
 from jointrecon_torch.solvers.track import Scheme, Track
 
 _log = logging.getLogger(__name__)
@@ -32,7 +32,7 @@ class Participant:
     disagreement: Tensor | None
     history: list[Convergence] = field(default_factory=list)
     status: Status = Status.RUNNING
-    reason: str = "not finished"
+    reason: str = UNFINISHED
     fitted_to: Sequence[Tensor] = ()
 
     @classmethod
@@ -45,20 +45,14 @@ class Participant:
                 plan.iterations,
             )
         holdout = Holdout.of(track, gradient) if plan.iterations is None else None
-        return cls(
-            plan, track, gradient, holdout, None if plan.guard is None else torch.zeros_like(track.image.real)
-        )
+        return cls(plan, track, gradient, holdout, None if plan.guard is None else torch.zeros_like(track.image.real))
 
     def advance(self, edges: Sequence[tuple[Tensor, Tensor]], scheme: Scheme) -> None:
         """One Bregman step. `edges` has the subgradient and the image of each channel and prior."""
         plan, iteration = self.plan, self.track.iterations
         alpha, weights = at(plan.alpha, iteration), [at(weight, iteration) for weight in plan.weights]
         lenders = [edges[j] for j in plan.partners]
-        if (
-            plan.polish
-            and plan.iterations
-            and (since := iteration + plan.polish.iterations - plan.iterations) >= 0
-        ):
+        if plan.polish and plan.iterations and (since := iteration + plan.polish.iterations - plan.iterations) >= 0:
             if since == 0:
                 self.track = self.track.without_partners(guides=len(lenders))
             scheme, alpha = "directional", torch.full_like(alpha, plan.polish.alpha)
@@ -73,9 +67,7 @@ class Participant:
         self.history.append(self.track.convergence)
         if self.holdout is not None:
             with torch.no_grad():
-                self.holdout.record(
-                    replace(self.holdout.twin, template=self.track.template).advance(*arguments)
-                )
+                self.holdout.record(replace(self.holdout.twin, template=self.track.template).advance(*arguments))
 
     def _fit_template(self, guides: Sequence[Tensor]) -> None:
         if list(map(id, guides)) != list(map(id, self.fitted_to)):
@@ -105,9 +97,7 @@ def hold_finished(members: Sequence[Participant]) -> None:
     for member in unfinished():
         if member.holdout is None:
             continue
-        helped = any(
-            other is members[j] for other in improving for j in member.plan.partners if j < len(members)
-        )
+        helped = any(other is members[j] for other in improving for j in member.plan.partners if j < len(members))
         watch = member.plan.guard
         # A guard needs time to look, and then to restore what it finds.
         helped |= watch is not None and member.track.iterations < watch.start + 3 * watch.every
@@ -120,18 +110,14 @@ def hold_finished(members: Sequence[Participant]) -> None:
             )
 
 
-def result_of(
-    members: Sequence[Participant], parameters: dict[str, Any], automatic: tuple[str, ...]
-) -> Result:
+def result_of(members: Sequence[Participant], parameters: dict[str, Any], automatic: tuple[str, ...]) -> Result:
     """The state of the run."""
     tracks, statuses = [member.track for member in members], {member.status for member in members}
     iterations = tuple(track.iterations for track in tracks)
     return Result(
         images=tuple(track.image for track in tracks),
         names=tuple(str(track.data.channel.name) for track in tracks),
-        status=next(
-            s for s in (Status.RUNNING, Status.LIMIT, Status.AUTOMATIC, Status.COMPLETED) if s in statuses
-        ),
+        status=next(s for s in (Status.RUNNING, Status.LIMIT, Status.AUTOMATIC, Status.COMPLETED) if s in statuses),
         iterations=iterations,
         reasons=tuple(member.reason for member in members),
         parameters={**parameters, "iterations": iterations},

@@ -44,9 +44,7 @@ class PDHG:
         for name in ("max_iterations", "regulariser_steps", "check_every"):
             check_count(getattr(self, name), name)
         if self.tolerance is not None and not 0 < self.tolerance < math.inf:
-            raise ValueError(
-                f"tolerance must be above 0, or None for no stopping test, not {self.tolerance}."
-            )
+            raise ValueError(f"tolerance must be above 0, or None for no stopping test, not {self.tolerance}.")
 
 
 class State(NamedTuple):
@@ -98,9 +96,7 @@ class Convergence:
     """Whether all three are within the tolerance; False without one."""
 
 
-def solve(
-    settings: PDHG, data: DataTerm, regulariser: Regulariser, state: State
-) -> tuple[State, Convergence, Tensor]:
+def solve(settings: PDHG, data: DataTerm, regulariser: Regulariser, state: State) -> tuple[State, Convergence, Tensor]:
     """Run PDHG from `state`. Also returns the map of the constraints' violation: what has not converged."""
     block = settings.max_iterations if settings.tolerance is None else settings.check_every
     per_step = 2 * settings.regulariser_steps * _bytes(state.regulariser) + 8 * _bytes(state.data.dual)

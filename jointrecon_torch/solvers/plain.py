@@ -27,13 +27,9 @@ def _mlem(channel: Channel, fidelity: Poisson, iterations: int) -> Tensor:
     operator = channel.operator
     sensitivity = operator.adjoint(fidelity.data.new_ones(operator.data_shape))
     if sensitivity.is_complex():
-        raise ValueError(
-            f"Counts need a real operator, but {type(operator).__name__} is complex. Use Gaussian."
-        )
+        raise ValueError(f"Counts need a real operator, but {type(operator).__name__} is complex. Use Gaussian.")
     sensitivity = sensitivity.abs()
-    counts = fidelity.data.sum(last_axes(len(operator.data_shape))).reshape(
-        *channel.batch, *[1] * sensitivity.ndim
-    )
+    counts = fidelity.data.sum(last_axes(len(operator.data_shape))).reshape(*channel.batch, *[1] * sensitivity.ndim)
     image = safe_divide(counts, sensitivity.sum()) * (sensitivity > 0)
     for _ in range(iterations):
         mean = operator(image) + fidelity.background
@@ -56,9 +52,7 @@ def _least_squares(channel: Channel, weights: Tensor | None, iterations: int) ->
     image = torch.zeros_like(residual)
     energy = initial = _per_case(channel, squared_magnitude(residual))
     for _ in range(iterations):
-        curved = (
-            operator.gram(direction) if weights is None else operator.adjoint(weights * operator(direction))
-        )
+        curved = operator.gram(direction) if weights is None else operator.adjoint(weights * operator(direction))
         curvature = _per_case(channel, (direction.conj() * curved).real)
         # Steps on a residual that is only rounding would leave the range of the adjoint.
         step = safe_divide(energy, curvature * (energy > 1e-9 * initial))

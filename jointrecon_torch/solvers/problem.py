@@ -47,9 +47,7 @@ def checked_channels(channels: Channel | Sequence[Channel]) -> list[Channel]:
     """The channels as a list, each with a name, all on one grid."""
     listed = [channels] if isinstance(channels, Channel) else list(channels)
     if not listed or not all(isinstance(channel, Channel) for channel in listed):
-        raise TypeError(
-            "channels must be one Channel or a list of them, as in [Channel(A, Poisson(counts)), ...]."
-        )
+        raise TypeError("channels must be one Channel or a list of them, as in [Channel(A, Poisson(counts)), ...].")
     named = [c if c.name else replace(c, name=f"channel {index}") for index, c in enumerate(listed)]
     cures = {
         "shape": "Bring them onto one grid, by composing an operator with Resample.",
@@ -99,9 +97,7 @@ def _with_subgradient(track: Track, given: Any) -> Track:
     if field.is_complex() and not like.is_complex():
         raise ValueError(f"{name} is complex, but the image is real.")
     if not (longest := float(squared_magnitude(field.detach()).sum(axis).max()) ** 0.5) <= 1.001:
-        raise ValueError(
-            f"{name} must have a length of at most 1 in each pixel, not {longest:g}. Normalise it."
-        )
+        raise ValueError(f"{name} must have a length of at most 1 in each pixel, not {longest:g}. Normalise it.")
     return replace(track, subgradient=field.to(like.dtype).expand(like.shape))
 
 
@@ -153,16 +149,12 @@ def _settings(given: dict[str, Any], label: str) -> dict[str, Any]:
     if not isinstance(guard, Guard | bool | None) or not isinstance(transfer, bool | None):
         raise TypeError(f"guard of {label} must be True, False or a Guard(...), and transfer True or False.")
     if polish is not None and not (isinstance(polish, Polish) and polish.iterations < (iterations or 0)):
-        raise ValueError(
-            f"polish of {label} must be a Polish(...) of fewer iterations than the channel is given."
-        )
+        raise ValueError(f"polish of {label} must be a Polish(...) of fewer iterations than the channel is given.")
     guard = Guard() if guard is True else guard or None
     return given | {"solver": solver or DEFAULT_SOLVER, "guard": guard, "transfer": bool(transfer)}
 
 
-def first_recorded(
-    channels: Sequence[Channel], plans: Sequence[Plan], gradient_iterations: int | None
-) -> int:
+def first_recorded(channels: Sequence[Channel], plans: Sequence[Plan], gradient_iterations: int | None) -> int:
     """The first iteration that autograd records. Also checks that the run, with that record, fits in memory."""
     last = max(plan.iterations or ITERATION_LIMIT for plan in plans)
     automatic_stop = any(plan.iterations is None for plan in plans)
@@ -177,12 +169,6 @@ def first_recorded(
 
 
 def _decide_fusion(plans: list[Plan], tracks: Sequence[Track]) -> list[Plan]:
-    steps = sum(
-        (p.iterations or ITERATION_LIMIT) * p.solver.max_iterations * p.solver.regulariser_steps
-        for p in plans
-    )
+    steps = sum((p.iterations or ITERATION_LIMIT) * p.solver.max_iterations * p.solver.regulariser_steps for p in plans)
     worthwhile = fusion.pays_off(math.prod(tracks[0].image.shape), steps)
-    return [
-        p if p.solver.fused is not None else replace(p, solver=replace(p.solver, fused=worthwhile))
-        for p in plans
-    ]
+    return [p if p.solver.fused is not None else replace(p, solver=replace(p.solver, fused=worthwhile)) for p in plans]

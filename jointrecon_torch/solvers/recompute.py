@@ -61,7 +61,5 @@ class _Recompute(torch.autograd.Function):
         if not pairs:
             return (None,) * (1 + len(inputs))
         outputs, seeds = zip(*pairs, strict=True)
-        found = iter(
-            torch.autograd.grad(outputs, [t for t in inputs if t.requires_grad], seeds, allow_unused=True)
-        )
+        found = iter(torch.autograd.grad(outputs, [t for t in inputs if t.requires_grad], seeds, allow_unused=True))
         return None, *(next(found) if want else None for want in wanted)

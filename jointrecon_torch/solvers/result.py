@@ -8,6 +8,9 @@ from torch import Tensor
 
 from jointrecon_torch.solvers.pdhg import Convergence
 
+UNFINISHED = "not finished"
+"""The reason that a channel gives while it is running."""
+
 
 class Status(StrEnum):
     """Why a reconstruction stopped."""
@@ -55,14 +58,9 @@ class Result:
 
     def __repr__(self) -> str:
         rows = zip(self.names, self.images, self.iterations, self.reasons, strict=True)
-        lines = [
-            f"  {name}: {tuple(image.shape)} after {count} iterations; {why}"
-            for name, image, count, why in rows
-        ]
+        lines = [f"  {name}: {tuple(image.shape)} after {count} iterations; {why}" for name, image, count, why in rows]
         if self.automatic:
-            lines.append(
-                "  chosen from the data: " + ", ".join(f"{n}={self.parameters[n]}" for n in self.automatic)
-            )
+            lines.append("  chosen from the data: " + ", ".join(f"{n}={self.parameters[n]}" for n in self.automatic))
         return "\n".join([f"Result, {self.status}", *lines])
 
     def _repr_png_(self) -> bytes:

@@ -60,9 +60,7 @@ class Track:
         elif scheme == "bregman":
             # Plain Bregman distances add up to one, to the weighted mean of their subgradients.
             axis, whole = -len(self.grid.shape) - 1, total(weights)
-            mean = total(
-                (w / whole).unsqueeze(axis) * q for w, q in zip(weights, terms.subgradients, strict=True)
-            )
+            mean = total((w / whole).unsqueeze(axis) * q for w, q in zip(weights, terms.subgradients, strict=True))
             terms = terms._replace(weights=[whole], subgradients=[mean])
         arguments = (self.data, self.grid, solver, self.state or self.image, alpha, terms)
         state, convergence, unconverged, subgradient = recompute(_solve, *arguments)
@@ -101,8 +99,6 @@ def _solve(
     data = data.paced(1 / (1 / alpha).mean(last_axes(len(grid.shape)), keepdim=True))
     coupling = Coupling.of(grid, solver, terms._replace(weights=[w / alpha for w in terms.weights]), data)
     if isinstance(start, Tensor):
-        start = State(
-            start, data.begin(start), Variables.start(grid, start, terms.subgradients, len(terms.normals))
-        )
+        start = State(start, data.begin(start), Variables.start(grid, start, terms.subgradients, len(terms.normals)))
     state, convergence, unconverged = solve(solver, data, coupling, start)
     return state, convergence, unconverged, coupling.subgradient(state.regulariser)

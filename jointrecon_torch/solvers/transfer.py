@@ -52,9 +52,7 @@ def fit_template(data: DataTerm, image: Tensor, guides: Sequence[Tensor]) -> Ten
     slopes = identity.unflatten(0, (len(guides), _KNOTS)).diff(dim=1).flatten(0, 1)
     size = normal.diagonal(dim1=-2, dim2=-1).mean(-1)[..., None, None]
     penalty = _SMOOTHING * torch.where(size > 0, size, 1) * (slopes.T @ slopes + 1e-3 * identity)
-    values = (
-        torch.linalg.solve(normal + penalty, right).to(root.dtype).reshape(*batch, len(knots), *[1] * ndim)
-    )
+    values = torch.linalg.solve(normal + penalty, right).to(root.dtype).reshape(*batch, len(knots), *[1] * ndim)
     terms = zip(values.unbind(len(batch)), knots, strict=True)
     return phase * total(value * _hat(*pair) for value, pair in terms)
 

@@ -23,9 +23,7 @@ def fft(image):
 def coil_images():
     rows, columns = np.mgrid[-1:1:32j, -1:1:30j]
     image = (rows**2 + columns**2 < 0.6) * (1.0 + (rows > 0.2))
-    maps = np.stack(
-        [np.exp(0.8 * (a * rows + b * columns) + 1j * a * columns) for a in (1, -1) for b in (1, -1)]
-    )
+    maps = np.stack([np.exp(0.8 * (a * rows + b * columns) + 1j * a * columns) for a in (1, -1) for b in (1, -1)])
     return image, maps / np.linalg.norm(maps, axis=0)
 
 
@@ -68,9 +66,7 @@ def test_pet_physics(tmp_path):
     table = PET | {"factors": [2.0, "norm.npy"], "attenuation": "mu.npy", "attenuation_units": "1/cm"}
     arrays = {"counts": ONES, "norm": 3 * ONES, "mu": np.full((21, 21), 0.096)}
     channel = load_channel(tmp_path, table | {"randoms": 0.5, "scatter": "norm.npy"}, **arrays)
-    assert float(channel.operator(torch.ones(21, 21))[0, 15]) == pytest.approx(
-        6 * 168 * np.exp(-0.0096 * 168), 1e-4
-    )
+    assert float(channel.operator(torch.ones(21, 21))[0, 15]) == pytest.approx(6 * 168 * np.exp(-0.0096 * 168), 1e-4)
     np.testing.assert_allclose(channel.fidelity.background, 3.5)
 
 

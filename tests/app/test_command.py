@@ -52,9 +52,7 @@ def test_the_resolved_config_repeats_an_automatic_run(tmp_path):
     noisy = {name: steps + 0.2 * rng.normal(size=100) for name in channels}
     config = write(tmp_path, {"solver": QUICK["solver"], "channels": channels}, **noisy)
     first, second = tmp_path / "first", tmp_path / "second"
-    assert (
-        command("run", config, "--out", first) == command("run", first / "config.toml", "--out", second) == 0
-    )
+    assert command("run", config, "--out", first) == command("run", first / "config.toml", "--out", second) == 0
     np.testing.assert_equal(images(first), images(second))
     assert metrics(first)["channels"]["b"]["automatic"] == ["own_weight", "iterations"]
     assert metrics(second)["channels"]["b"]["automatic"] == []
@@ -73,9 +71,7 @@ def test_truth_only_scores(tmp_path, caplog):
     config = write(tmp_path, {**QUICK, "channels": {"u": table}}, noisy=noisy, truth=truth, spot=truth > 0)
     assert command("run", config, "--out", tmp_path / "with") == 0
     image, scores = images(tmp_path / "with")["u"], metrics(tmp_path / "with")["channels"]["u"]
-    expected = structural_similarity(
-        image, truth, data_range=1, gaussian_weights=True, use_sample_covariance=False
-    )
+    expected = structural_similarity(image, truth, data_range=1, gaussian_weights=True, use_sample_covariance=False)
     assert scores["ssim"] == pytest.approx(expected, abs=1e-4)
     assert scores["lesions"]["spot"]["mean"] == pytest.approx(image[truth > 0].mean())
     (tmp_path / "truth.npy").unlink()
@@ -156,9 +152,7 @@ def test_refusals_are_one_line_and_leave_nothing(tmp_path, monkeypatch):
 
 
 def test_runs_on_each_device(tmp_path, device):
-    assert (
-        command("run", write(tmp_path, phantom_config()), "--out", tmp_path / "out", "--device", device) == 0
-    )
+    assert command("run", write(tmp_path, phantom_config()), "--out", tmp_path / "out", "--device", device) == 0
     assert metrics(tmp_path / "out")["device"] == str(device)
 
 

@@ -16,9 +16,7 @@ from jointrecon_torch.app.keys import Source
 from tests.app.cases import phantom_config, write
 
 ROOT = Path(__file__).parents[2]
-SHIPPED = sorted(
-    path for folder in (".", "brainweb", "data") for path in (ROOT / "configs" / folder).glob("*.toml")
-)
+SHIPPED = sorted(path for folder in (".", "brainweb", "data") for path in (ROOT / "configs" / folder).glob("*.toml"))
 
 
 def edited(key, value):
@@ -65,9 +63,7 @@ def test_a_fault_gets_one_line_that_names_it(tmp_path, key, value, message):
 
 VALUES = st.recursive(
     st.booleans() | st.integers() | st.floats() | st.text(max_size=5),
-    lambda inner: (
-        st.lists(inner, max_size=3) | st.dictionaries(st.sampled_from(["file", "kind", "x"]), inner)
-    ),
+    lambda inner: st.lists(inner, max_size=3) | st.dictionaries(st.sampled_from(["file", "kind", "x"]), inner),
     max_leaves=5,
 )
 KEYS = [*schema.Config.model_fields, *(f"channels.pet.{key}" for key in schema.PET.model_fields)]
@@ -126,9 +122,7 @@ def test_parameters_reach_the_solver_and_come_back(tmp_path):
     experiment.write_config(tmp_path / "elsewhere" / "again.toml", result.parameters)
     assert result.images[0].dtype == torch.float64
     torch.testing.assert_close(result.images, direct.images)
-    torch.testing.assert_close(
-        load(tmp_path / "elsewhere" / "again.toml").run().images, result.images, rtol=0, atol=0
-    )
+    torch.testing.assert_close(load(tmp_path / "elsewhere" / "again.toml").run().images, result.images, rtol=0, atol=0)
 
 
 @pytest.mark.parametrize("method", sorted(jr.baselines.METHODS))

@@ -69,9 +69,7 @@ def test_charts_leave_out_what_cannot_be_drawn():
     assert "nan" not in line_chart({"flat": ([1], [0])})
 
 
-@pytest.mark.parametrize(
-    ("shape", "ndim", "height"), [((9,), 1, 260), ((6, 5, 4), 2, 1360), ((6, 5, 4), 3, 340)]
-)
+@pytest.mark.parametrize(("shape", "ndim", "height"), [((9,), 1, 260), ((6, 5, 4), 2, 1360), ((6, 5, 4), 3, 340)])
 def test_notebook_pictures(shape, ndim, height):
     png = images_png([torch.zeros(shape), torch.randn(shape, dtype=torch.cfloat)], ["$\\a$", "b"], ndim)
     assert Image.open(io.BytesIO(png)).size == (800, height)

@@ -26,9 +26,7 @@ def test_each_row_is_the_run_with_its_settings(tmp_path):
     rows, experiment = table(out), load(config)
     assert len({(row["pet.alpha"], row["own_weight"]) for row in rows}) == 4
     for row in rows:
-        images = experiment.run(
-            alpha=(float(row["pet.alpha"]), 5), own_weight=float(row["own_weight"])
-        ).images
+        images = experiment.run(alpha=(float(row["pet.alpha"]), 5), own_weight=float(row["own_weight"])).images
         expected = sum(float(r.ssim(image)) for r, image in zip(experiment.references, images, strict=True))
         assert float(row["joint SSIM"]) == pytest.approx(expected)
     assert (out / "plot.png").read_bytes().startswith(b"\x89PNG")
@@ -88,9 +86,7 @@ def test_after_a_killed_rank_two_ranks_finish_the_rest(tmp_path):
 
 def test_the_weighting_series_shows_every_image(tmp_path):
     out = tmp_path / "out"
-    assert (
-        command("weighting", write(tmp_path, phantom_config()), "--weights", "0,1", "--out", out, "-q") == 0
-    )
+    assert command("weighting", write(tmp_path, phantom_config()), "--weights", "0,1", "--out", out, "-q") == 0
     rows = table(out)
     varied = [(row["pet.own_weight"], row["mri.own_weight"]) for row in rows]
     assert varied == [("0", ""), ("1", ""), ("", "0"), ("", "1")]

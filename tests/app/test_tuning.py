@@ -52,9 +52,7 @@ def test_the_written_configs_score_what_the_tuning_found(tmp_path, options):
     course = metrics(out)
     best = course["best_step"]
     assert course["training"][best] > course["training"][0]
-    assert joint_ssim(out / "config.toml", tmp_path / "a") == pytest.approx(
-        course["training"][best], abs=1e-4
-    )
+    assert joint_ssim(out / "config.toml", tmp_path / "a") == pytest.approx(course["training"][best], abs=1e-4)
     assert (out / "course.png").read_bytes().startswith(b"\x89PNG")
     if options:
         assert read_config(out / "config.toml").channels["mri"].own_weight == 1
@@ -64,9 +62,7 @@ def test_the_written_configs_score_what_the_tuning_found(tmp_path, options):
         found = joint_ssim(write(tmp_path / "a", content), tmp_path / "b")
         assert found == pytest.approx(course["validation"][best], abs=1e-4)
         content["channels"]["t1"] = content["channels"].pop("mri")
-        assert "images of pet, mri, not" in command(
-            "run", write(tmp_path / "a", content), "--out", tmp_path / "c"
-        )
+        assert "images of pet, mri, not" in command("run", write(tmp_path / "a", content), "--out", tmp_path / "c")
 
 
 def test_ctrl_c_writes_the_best_and_the_same_command_resumes(tmp_path, monkeypatch):
@@ -132,7 +128,5 @@ def test_bad_input_gets_one_line(tmp_path):
     assert "Did you mean 'pet.alpha'" in command("tune", config, "--freeze", "pet.alpa", *out)
     assert "neither a folder nor" in command("tune", config, "--validate", tmp_path / "absent", *out)
     assert "above 0" in command("tune", config, "--learning-rate", 0, *out)
-    assert "not a map network" in command(
-        "run", subject(tmp_path, 2, lambda c: c.update(network="scan.npy")), *out
-    )
+    assert "not a map network" in command("run", subject(tmp_path, 2, lambda c: c.update(network="scan.npy")), *out)
     assert not (tmp_path / "out").exists()

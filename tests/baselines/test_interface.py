@@ -31,9 +31,7 @@ def test_without_a_prior_the_result_is_the_counts_and_the_inverse_transform():
     pet, mri = channels(0, nonnegative=False)
     u, v = baselines.zero_filling([pet, mri], iterations=(2, 1)).images
     torch.testing.assert_close(u, pet.data)
-    torch.testing.assert_close(
-        v, torch.fft.fftshift(torch.fft.ifft2(torch.fft.ifftshift(mri.data), norm="ortho"))
-    )
+    torch.testing.assert_close(v, torch.fft.fftshift(torch.fft.ifft2(torch.fft.ifftshift(mri.data), norm="ortho")))
 
 
 @pytest.mark.parametrize("name", WITH_PRIOR)
@@ -49,9 +47,7 @@ def test_the_parameters_reproduce_the_result(name):
     result = baselines.METHODS[name](channels(0), **QUICK)
     assert (result.status, result.names, result.iterations) == ("completed", ("pet", "mri"), (3, 3))
     assert [len(history) for history in result.history] == [3, 3]
-    torch.testing.assert_close(
-        baselines.METHODS[name](channels(0), **result.parameters).images, result.images
-    )
+    torch.testing.assert_close(baselines.METHODS[name](channels(0), **result.parameters).images, result.images)
 
 
 @pytest.mark.parametrize("name", WITH_PRIOR)

@@ -18,10 +18,7 @@ def differences(shape, voxel_size=None):
     sizes = np.array(voxel_size or [1.0] * len(shape))
     basis = np.eye(np.prod(shape)).reshape(*shape, -1)
     steps = [np.diff(basis, axis=a, append=basis.take([-1], axis=a)) for a in range(len(shape))]
-    return [
-        step.reshape(basis.shape[-1], -1) * sizes.min() / size
-        for step, size in zip(steps, sizes, strict=True)
-    ]
+    return [step.reshape(basis.shape[-1], -1) * sizes.min() / size for step, size in zip(steps, sizes, strict=True)]
 
 
 def problem(shape, count=2):
@@ -75,11 +72,7 @@ def test_nuclear_tv(shape, count):
     alpha, rescale = (0.5, 8, 5)[:count], (0.1, 1, 2)[:count]
     result = baselines.nuclear_tv(channels, alpha=alpha, rescale=rescale, solver=SOLVER)
     prior = sum(
-        cp.normNuc(
-            cp.bmat(
-                [[c * d[i] @ x for d in differences(shape)] for c, x in zip(rescale, images, strict=True)]
-            )
-        )
+        cp.normNuc(cp.bmat([[c * d[i] @ x for d in differences(shape)] for c, x in zip(rescale, images, strict=True)]))
         for i in range(np.prod(shape))
     )
     assert_minimises(result, sum(a * term for a, term in zip(alpha, terms, strict=True)) + prior, images)
@@ -94,9 +87,7 @@ def test_directional_tv(shape):
     squares = (slope**2).sum(0)
     normals = slope / np.sqrt(squares + 0.3**2 * squares.max())
     along = sum(cp.multiply(n, d @ u) for n, d in zip(normals, differences(shape), strict=True))
-    prior = lengths(
-        [d @ u - 0.9 * cp.multiply(n, along) for n, d in zip(normals, differences(shape), strict=True)]
-    )
+    prior = lengths([d @ u - 0.9 * cp.multiply(n, along) for n, d in zip(normals, differences(shape), strict=True)])
     assert_minimises(result, 2 * h + prior, (u,))
 
 
@@ -105,9 +96,7 @@ def test_directional_tv(shape):
 def test_bowsher(shape, radius, penalty):
     channels, (u,), (h,) = problem(shape, 1)
     guide = np.random.default_rng(1).random(shape)
-    result = baselines.bowsher(
-        channels, alpha=4, priors=[guide], neighbours=3, penalty=penalty, solver=SOLVER
-    )
+    result = baselines.bowsher(channels, alpha=4, priors=[guide], neighbours=3, penalty=penalty, solver=SOLVER)
     pixels, pairs = list(itertools.product(*map(range, shape))), []
     for i, pixel in enumerate(pixels):
         near = [j for j, other in enumerate(pixels) if 0 < np.abs(np.subtract(pixel, other)).max() <= radius]
@@ -128,8 +117,7 @@ def test_level_sets_end_at_a_stationary_point(method):
     product, pairing = ((a * a).sum(0) + beta**2) * ((b * b).sum(0) + beta**2), (a * b).sum(0) ** 2 + beta**4
     prior = product.sqrt() - pairing.sqrt() if method == "lpls" else (1 + product - pairing).sqrt()
     (
-        sum(w * c.fidelity(c.operator(x)) for w, c, x in zip(alpha, channels, (u, v), strict=True))
-        + prior.sum()
+        sum(w * c.fidelity(c.operator(x)) for w, c, x in zip(alpha, channels, (u, v), strict=True)) + prior.sum()
     ).backward()
     assert v.grad.abs().max() < 1e-4
     assert torch.minimum(u, u.grad).abs().max() < 1e-4

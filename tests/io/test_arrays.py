@@ -90,9 +90,7 @@ def test_the_limit_is_an_argument_or_a_variable(saved, monkeypatch):
 @pytest.mark.parametrize(("side", "cause"), [(100_000, "size limit"), (20_000, "truncated")])
 def test_large_claims_allocate_nothing(tmp_path, side, cause):
     header = io.BytesIO()
-    np.lib.format.write_array_header_1_0(
-        header, {"descr": "<f8", "fortran_order": False, "shape": (side, side)}
-    )
+    np.lib.format.write_array_header_1_0(header, {"descr": "<f8", "fortran_order": False, "shape": (side, side)})
     (tmp_path / "a.npy").write_bytes(header.getvalue())
     with zipfile.ZipFile(tmp_path / "a.npz", "w") as archive:
         archive.writestr("a.npy", header.getvalue())

@@ -80,9 +80,7 @@ def test_headers_as_people_save_them(tmp_path_factory, keys, encoding, mark, new
 @given(st.data(), st.sampled_from([IMAGE, SINOGRAM]))
 def test_any_value_is_read_or_refused_for_a_reason(tmp_path_factory, data, keys):
     value = st.text("0123456789-.,{}e naif", max_size=6) | st.integers(-2, 10**12)
-    path = save(
-        tmp_path_factory.getbasetemp(), keys | {data.draw(st.sampled_from(list(keys))): data.draw(value)}
-    )
+    path = save(tmp_path_factory.getbasetemp(), keys | {data.draw(st.sampled_from(list(keys))): data.draw(value)})
     try:
         assert read(path).array.ndim == 3
     except (ValueError, FileNotFoundError) as error:
@@ -133,9 +131,7 @@ def test_sinogram_geometry(tmp_path):
     np.testing.assert_allclose(np.degrees(sinogram.angles), [-5, 40, 85, 130])
     assert sinogram.arc_corrected
     assert (sinogram.bin_size, sinogram.plane_spacing, sinogram.ring_radius) == (2, 3, 307)
-    mashed = read(
-        save(tmp_path, SINOGRAM | {"Number of detectors per ring": 16, "applied corrections": "{None}"})
-    )
+    mashed = read(save(tmp_path, SINOGRAM | {"Number of detectors per ring": 16, "applied corrections": "{None}"}))
     assert np.degrees(mashed.angles[0]) == pytest.approx(-5 + (0 + 22.5) / 2)
     assert not mashed.arc_corrected
 

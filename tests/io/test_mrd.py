@@ -120,9 +120,7 @@ def test_refusals_name_the_cause(tmp_path):
 
 
 def test_images_have_the_axes_of_kspace(tmp_path):
-    stored = ismrmrd.Image.from_array(
-        IMAGE[0].T.astype(np.complex64), transpose=False, field_of_view=(12, 15, 12)
-    )
+    stored = ismrmrd.Image.from_array(IMAGE[0].T.astype(np.complex64), transpose=False, field_of_view=(12, 15, 12))
     with ismrmrd.Dataset(str(tmp_path / "a.mrd")) as file:
         file.append_image("image_0", stored)
     image = read(tmp_path / "a.mrd")

@@ -59,9 +59,7 @@ def test_bad_arguments_write_nothing(tmp_path, name, array, affine, cause):
     [(nibabel.Nifti1Image, "a.nii.gz"), (nibabel.Nifti2Image, "a.nii"), (nibabel.Nifti1Pair, "a.img")],
 )
 def test_scaling_units_and_byte_order(tmp_path, kind, name, order):
-    nifti = kind(
-        VOLUME[..., None], np.diag([1e-3, 1e-3, 1e-3, 1]) @ AFFINE, kind.header_class(endianness=order)
-    )
+    nifti = kind(VOLUME[..., None], np.diag([1e-3, 1e-3, 1e-3, 1]) @ AFFINE, kind.header_class(endianness=order))
     nifti.header.set_slope_inter(0.5, 3)
     nifti.header.set_xyzt_units("meter", "sec")
     nifti.to_filename(tmp_path / name)
@@ -120,7 +118,5 @@ def test_minc(tmp_path, save, name, pack):
 def test_large_minc_claims_allocate_nothing(tmp_path):
     path = tmp_path / "a.mnc"
     save_minc1(path)
-    path.write_bytes(
-        path.read_bytes().replace(b"zspace\0\0\0\0\0\2", b"zspace\0\0" + struct.pack(">i", 2**30))
-    )
+    path.write_bytes(path.read_bytes().replace(b"zspace\0\0\0\0\0\2", b"zspace\0\0" + struct.pack(">i", 2**30)))
     assert_refused(path, "size limit")

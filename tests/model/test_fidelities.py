@@ -16,9 +16,7 @@ def test_empty_bins():
 
 def test_poisson_is_the_kullback_leibler_divergence():
     counts, mean = np.array([0.0, 1, 7, 30]), np.array([0.5, 0, 9, 20])
-    assert jr.Poisson(counts, 0.25)(torch.from_numpy(mean)) == pytest.approx(
-        special.kl_div(counts, mean + 0.25).sum()
-    )
+    assert jr.Poisson(counts, 0.25)(torch.from_numpy(mean)) == pytest.approx(special.kl_div(counts, mean + 0.25).sum())
 
 
 @pytest.mark.parametrize("make", [lambda f: jr.Poisson(f, 0.3), jr.Gaussian, lambda f: jr.Gaussian(f, 2.5)])

@@ -53,9 +53,7 @@ def test_matrix(form, phase):
     check_operator(operator, torch.float64 if phase == 1 else torch.complex128)
     for single in (torch.float32, torch.complex64):
         batch = torch.from_numpy(x).float().expand(20, 3, 5)
-        np.testing.assert_allclose(
-            copy.deepcopy(operator).to(single)(batch)[-1], matrix @ x.ravel(), atol=1e-5
-        )
+        np.testing.assert_allclose(copy.deepcopy(operator).to(single)(batch)[-1], matrix @ x.ravel(), atol=1e-5)
 
 
 def test_real_image_through_a_complex_operator_has_a_real_gradient():

@@ -21,9 +21,7 @@ def agreement(estimate, coils, image):
 
 
 @pytest.mark.parametrize("scale", [1e-12, 1e12])
-@pytest.mark.parametrize(
-    ("shape", "lines"), [((48, 41), (16, 32)), ((48, 41), (19, 40)), ((16, 15, 14), (2, 14))]
-)
+@pytest.mark.parametrize(("shape", "lines"), [((48, 41), (16, 32)), ((48, 41), (19, 40)), ((16, 15, 14), (2, 14))])
 def test_recovers_sensitivities_from_the_calibration_lines(shape, lines, scale, device):
     image, coils = scene(shape)
     mask = torch.zeros(shape, dtype=torch.bool)
@@ -48,10 +46,7 @@ def test_recovers_sensitivities_from_radial_data():
     image, coils = scene((64, 57))
     trajectory = radial_trajectory(image.shape, 40)
     data = NonCartesianMRI(trajectory, image.shape, "radians", coils)(image)
-    assert (
-        agreement(espirit_noncartesian(data, trajectory, image.shape, "radians"), coils, image).real.min()
-        > 0.99
-    )
+    assert agreement(espirit_noncartesian(data, trajectory, image.shape, "radians"), coils, image).real.min() > 0.99
 
 
 def test_maps_from_undersampled_data_explain_a_measured_brain(data_dir):

@@ -54,9 +54,7 @@ def test_a_stack_of_spirals_equals_a_plain_dft():
 )
 def test_equals_cartesian_mri_on_the_grid(units, scale):
     coils, image = torch.randn(3, 7, 10, dtype=torch.complex64), torch.randn(7, 10)
-    operator = NonCartesianMRI(
-        indices((7, 10)).float().view(7, 10, 2) * torch.tensor(scale), (7, 10), units, coils
-    )
+    operator = NonCartesianMRI(indices((7, 10)).float().view(7, 10, 2) * torch.tensor(scale), (7, 10), units, coils)
     torch.testing.assert_close(operator(image), CartesianMRI(torch.ones(7, 10), coils)(image))
     torch.testing.assert_close(operator.sample_weights(), torch.ones(7, 10))
 
@@ -83,9 +81,7 @@ def test_gram_equals_the_dfts_for_sparse_and_dense_sampling(shape, samples):
 
 
 def test_a_parent_module_changes_its_precision():
-    operator = NonCartesianMRI(
-        scattered(30, 2), (6, 7), "radians", torch.randn(2, 6, 7, dtype=torch.complex128)
-    )
+    operator = NonCartesianMRI(scattered(30, 2), (6, 7), "radians", torch.randn(2, 6, 7, dtype=torch.complex128))
     image = torch.randn(6, 7)
     expected, weights = operator(image.double()), operator.sample_weights()
     torch.nn.Sequential(operator).to(torch.float32)
@@ -142,7 +138,5 @@ assert torch.get_num_threads() == 3
 def test_the_norm_bound_is_close_above_the_weighted_norm():
     coils = torch.nn.functional.normalize(torch.randn(3, 12, 12, dtype=torch.complex128) + 2, dim=0)
     operator = NonCartesianMRI(radial_trajectory((12, 12), 9).double(), (12, 12), "radians", 2 * coils)
-    matrix = (operator.sample_weights().sqrt() * operator(torch.eye(144).double().view(-1, 12, 12))).flatten(
-        1
-    )
+    matrix = (operator.sample_weights().sqrt() * operator(torch.eye(144).double().view(-1, 12, 12))).flatten(1)
     assert 1 <= operator.norm_bound() / torch.linalg.matrix_norm(matrix, 2) < 1.3

@@ -16,13 +16,9 @@ GEOMETRIES = [
 
 def endpoints(scanner):
     """Two points on each line, from the documented conventions."""
-    view, t = np.meshgrid(
-        np.arange(scanner.views), np.arange(scanner.bins) - scanner.bins // 2, indexing="ij"
-    )
+    view, t = np.meshgrid(np.arange(scanner.views), np.arange(scanner.bins) - scanner.bins // 2, indexing="ij")
     if isinstance(scanner, jr.RingScanner):
-        angles = (
-            2 * np.pi / scanner.detectors * np.stack([view + t // 2, view - (t + 1) // 2 + scanner.views])
-        )
+        angles = 2 * np.pi / scanner.detectors * np.stack([view + t // 2, view - (t + 1) // 2 + scanner.views])
         return scanner.radius * np.stack([-np.cos(angles), np.sin(angles)], axis=-1)
     angle = np.radians(scanner.first_angle) + np.pi * view / scanner.views
     foot = (t * scanner.bin_size)[..., None] * np.stack([np.sin(angle), np.cos(angle)], axis=-1)
@@ -30,9 +26,7 @@ def endpoints(scanner):
 
 
 def blob(shape, voxel_size, centre, width):
-    axes = [
-        (np.arange(n) - (n - 1) / 2) * h for n, h in zip(shape, np.broadcast_to(voxel_size, 2), strict=True)
-    ]
+    axes = [(np.arange(n) - (n - 1) / 2) * h for n, h in zip(shape, np.broadcast_to(voxel_size, 2), strict=True)]
     rows, columns = np.meshgrid(*axes, indexing="ij")
     return np.exp(-((rows - centre[0]) ** 2 + (columns - centre[1]) ** 2) / (2 * width**2))
 
@@ -44,9 +38,7 @@ def blob_integrals(scanner, centre, width):
     return np.sqrt(2 * np.pi) * width * np.exp(-(distance**2) / (2 * width**2))
 
 
-@pytest.mark.parametrize(
-    ("scanner", "shape", "voxel_size"), [*GEOMETRIES, (jr.RingScanner.mmr(), (64, 64), 2.0)]
-)
+@pytest.mark.parametrize(("scanner", "shape", "voxel_size"), [*GEOMETRIES, (jr.RingScanner.mmr(), (64, 64), 2.0)])
 def test_line_integrals_of_an_off_centre_gaussian(scanner, shape, voxel_size):
     sinogram = jr.PETProjector(scanner, shape, voxel_size).double()(blob(shape, voxel_size, (12, -7), 8))
     expected = blob_integrals(scanner, (12, -7), 8)
@@ -56,21 +48,13 @@ def test_line_integrals_of_an_off_centre_gaussian(scanner, shape, voxel_size):
 def test_blur_factors_and_attenuation():
     factors = np.random.default_rng(0).uniform(size=(32, 33))
     mu = 0.01 * blob((48, 48), 2.0, (0, 5), 10)
-    projector = jr.PETProjector(
-        RING, (48, 48), 2.0, fwhm=6 * 2.35482, factors=factors, attenuation=mu
-    ).double()
-    expected = (
-        factors * np.exp(-0.01 * blob_integrals(RING, (0, 5), 10)) * 0.64 * blob_integrals(RING, (4, 0), 10)
-    )
-    np.testing.assert_allclose(
-        projector(blob((48, 48), 2.0, (4, 0), 8)), expected, atol=0.01 * expected.max()
-    )
+    projector = jr.PETProjector(RING, (48, 48), 2.0, fwhm=6 * 2.35482, factors=factors, attenuation=mu).double()
+    expected = factors * np.exp(-0.01 * blob_integrals(RING, (0, 5), 10)) * 0.64 * blob_integrals(RING, (4, 0), 10)
+    np.testing.assert_allclose(projector(blob((48, 48), 2.0, (4, 0), 8)), expected, atol=0.01 * expected.max())
 
 
 @pytest.mark.parametrize("shape", [(8, 8), (7, 7), (7, 10), (3, 6, 5)])
-@pytest.mark.parametrize(
-    "scanner", [jr.RingScanner(30.0, 24, 13, gap_period=6), jr.ParallelScanner(5, 9, 3.0)]
-)
+@pytest.mark.parametrize("scanner", [jr.RingScanner(30.0, 24, 13, gap_period=6), jr.ParallelScanner(5, 9, 3.0)])
 def test_adjoint_and_derivatives(scanner, shape):
     factors = torch.rand(scanner.views, scanner.bins)
     check_operator(jr.PETProjector(scanner, shape, 2.5, fwhm=4.0, factors=factors).double())

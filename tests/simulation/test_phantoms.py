@@ -27,9 +27,7 @@ def test_brain_has_the_papers_four_properties(brain):
 def test_each_lesion_lies_in_white_matter_and_shows_in_one_image(brain):
     for mask, levels in ((brain.pet_lesion, (10, 0.85)), (brain.mri_lesion, (2.5, 0.3))):
         assert int(mask.sum()) == pytest.approx(math.pi * 25, rel=0.05)
-        assert (float(brain.pet[mask].mean()), float(brain.mri[mask].mean())) == pytest.approx(
-            levels, rel=0.01
-        )
+        assert (float(brain.pet[mask].mean()), float(brain.mri[mask].mean())) == pytest.approx(levels, rel=0.01)
 
 
 @pytest.mark.parametrize("shape", [(32, 32), (47, 33), (5, 32, 36)])
@@ -60,13 +58,9 @@ def test_labels_are_averaged_over_the_target_voxels():
 
 def test_a_brainweb_slice_gives_the_benchmarks_truth(data_dir):
     labels = nibabel.load(data_dir / "brainweb/subject04_crisp_v.mnc.gz").dataobj[170]
-    phantom = phantom_from_labels(
-        labels[::2, ::2][::-1], 1.0, shape=(272, 272), target_voxel_size=1.0, lesion_radius=0
-    )
+    phantom = phantom_from_labels(labels[::2, ::2][::-1], 1.0, shape=(272, 272), target_voxel_size=1.0, lesion_radius=0)
     for name in ("pet", "mri"):
-        truth, lesion = (
-            np.load(data_dir / f"brainweb/subject04/{name}_{kind}.npy") for kind in ("truth", "lesion")
-        )
+        truth, lesion = (np.load(data_dir / f"brainweb/subject04/{name}_{kind}.npy") for kind in ("truth", "lesion"))
         np.testing.assert_allclose(getattr(phantom, name)[~lesion], truth[~lesion], atol=1e-6)
 
 

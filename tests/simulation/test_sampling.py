@@ -8,9 +8,7 @@ from jointrecon_torch.simulation import radial_trajectory, sampling_mask, spiral
 
 
 @pytest.mark.parametrize("shape", [(32, 32), (63, 90), (272, 272), (3, 50, 47)])
-@pytest.mark.parametrize(
-    ("name", "share"), [("full", 1), ("half", 0.5), ("spokes", 0.105), ("spiral", 0.133)]
-)
+@pytest.mark.parametrize(("name", "share"), [("full", 1), ("half", 0.5), ("spokes", 0.105), ("spiral", 0.133)])
 def test_masks_have_the_papers_share_and_the_centre(name, share, shape):
     mask = sampling_mask(name, shape)
     assert (mask.shape, mask.dtype) == (shape, torch.bool)

@@ -36,8 +36,7 @@ def pet_mri(size=16, dtype=torch.float64, seed=0):
     """PET and half-sampled MRI of the built-in phantom: the channels and the phantom."""
     phantom = jr.simulation.brain_phantom((max(size, 32),) * 2, seed=seed)
     truths = [
-        torch.nn.functional.adaptive_avg_pool2d(image[None], size)[0].to(dtype)
-        for image in (phantom.pet, phantom.mri)
+        torch.nn.functional.adaptive_avg_pool2d(image[None], size)[0].to(dtype) for image in (phantom.pet, phantom.mri)
     ]
     scanner = jr.RingScanner(radius=200.0, detectors=4 * size, bins=2 * size + 1)
     projector = jr.PETProjector(scanner, (size, size), 240 / size, fwhm=360 / size, factors=0.2).to(dtype)

@@ -28,9 +28,7 @@ def reconstruct(channel, prior, **options):
 )
 def test_the_guard_finds_and_restores_what_the_prior_lacks(shape, voxel_size, level):
     channel, prior, truth, lesion = scene(shape, level, voxel_size)
-    plain, guarded = (
-        reconstruct(channel, prior, guard=g, voxel_size=voxel_size) for g in (None, jr.Guard(start=10))
-    )
+    plain, guarded = (reconstruct(channel, prior, guard=g, voxel_size=voxel_size) for g in (None, jr.Guard(start=10)))
     found = guarded.disagreement[0]
     assert found[lesion].mean() > 0.9
     assert found.mean() < 0.15

@@ -40,17 +40,13 @@ def test_the_stop_is_near_the_best_iteration(noise):
 
 def test_the_choices_follow_the_scale_and_reproduce_the_result():
     channels, _ = pet_mri(24)
-    scaled = [
-        replace(c, fidelity=type(c.fidelity)(f * c.data)) for c, f in zip(channels, (1e-6, 1e6), strict=True)
-    ]
+    scaled = [replace(c, fidelity=type(c.fidelity)(f * c.data)) for c, f in zip(channels, (1e-6, 1e6), strict=True)]
     result, other = (jr.coupled_bregman(group, solver=SOLVER) for group in (channels, scaled))
     assert result.automatic == ("alpha", "own_weight", "iterations")
     assert other.iterations == result.iterations
     assert relative_error(other.images[0] * 1e6, result.images[0]) < 1e-6
     assert relative_error(other.images[1] / 1e6, result.images[1]) < 1e-6
-    torch.testing.assert_close(
-        jr.coupled_bregman(channels, **result.parameters).images, result.images, rtol=0, atol=0
-    )
+    torch.testing.assert_close(jr.coupled_bregman(channels, **result.parameters).images, result.images, rtol=0, atol=0)
 
 
 def test_the_poorer_channel_leans_on_the_better_and_given_values_stay():

@@ -40,9 +40,7 @@ def test_scale_invariance(dtype, pet_factor, mri_factor):
     (pet, mri), _ = pet_mri(dtype=dtype)
     scaled = [with_data(pet, pet_factor * pet.data), with_data(mri, mri_factor * mri.data)]
     result, reference = run(scaled, alpha=(0.5, 8.0 / mri_factor)), run([pet, mri])
-    for image, factor, expected in zip(
-        result.images, (pet_factor, mri_factor), reference.images, strict=True
-    ):
+    for image, factor, expected in zip(result.images, (pet_factor, mri_factor), reference.images, strict=True):
         assert image.dtype == dtype
         assert relative_error(image / factor, expected) < 1e3 * torch.finfo(dtype).eps
     assert float(result.history[0][-1].gap) == pytest.approx(float(reference.history[0][-1].gap), rel=1e-2)
@@ -54,9 +52,7 @@ def test_the_order_of_the_channels_does_not_matter_and_inputs_stay():
     inputs = [field, *(channel.data for channel in channels)]
     before = [tensor.clone() for tensor in inputs]
     forward = run(channels, initial_subgradients=(field, None))
-    backward = run(
-        channels[::-1], alpha=(8.0, 0.5), own_weight=(0.7, 0.2), initial_subgradients=(None, field)
-    )
+    backward = run(channels[::-1], alpha=(8.0, 0.5), own_weight=(0.7, 0.2), initial_subgradients=(None, field))
     torch.testing.assert_close(forward.images, backward.images[::-1], rtol=0, atol=0)
     torch.testing.assert_close(inputs, before, rtol=0, atol=0)
 
@@ -123,13 +119,9 @@ def test_exactly_n_steps():
 def test_a_prior_lends_its_edges_whatever_their_sign(sign):
     truth = blocks((18, 18), 1)
     channel, solver = denoising(truth + torch.randn(18, 18)), steps(10, 15)
-    guided = jr.coupled_bregman(
-        channel, 0.5, 0.05, 5, priors=[sign * 100 * blocks((18, 18), 2)], solver=solver
-    )
+    guided = jr.coupled_bregman(channel, 0.5, 0.05, 5, priors=[sign * 100 * blocks((18, 18), 2)], solver=solver)
     alone = [jr.coupled_bregman(channel, 0.5, 1.0, count, solver=solver).images[0] for count in (1, 2, 3, 5)]
-    assert relative_error(guided.images[0], truth) < 0.7 * min(
-        relative_error(image, truth) for image in alone
-    )
+    assert relative_error(guided.images[0], truth) < 0.7 * min(relative_error(image, truth) for image in alone)
 
 
 def test_a_global_phase_turns_one_image_and_leaves_the_other():
@@ -145,9 +137,7 @@ def test_a_complex_image_with_a_phase_guides_as_well_as_a_real_one():
     noisy = denoising(truth + torch.randn(18, 18))
     errors = [
         relative_error(
-            run(
-                [noisy, denoising(guide)], alpha=(0.5, 10), own_weight=(0.05, own), solver=steps(10, 15)
-            ).images[0],
+            run([noisy, denoising(guide)], alpha=(0.5, 10), own_weight=(0.05, own), solver=steps(10, 15)).images[0],
             truth,
         )
         for guide, own in ((other, 1), (other * torch.exp(1j * torch.linspace(1, 2, 18)), 1))

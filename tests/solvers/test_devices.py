@@ -35,9 +35,7 @@ class Watch(TorchDispatchMode):
 def varied_channels():
     (pet, mri), truths = pet_mri(12, torch.float32)
     radial = jr.NonCartesianMRI(jr.simulation.radial_trajectory((12, 12), 9), (12, 12), "radians").float()
-    return [pet, replace(mri, nonnegative=False), jr.Channel(radial, jr.Gaussian(radial(truths[1])))], truths[
-        0
-    ]
+    return [pet, replace(mri, nonnegative=False), jr.Channel(radial, jr.Gaussian(radial(truths[1])))], truths[0]
 
 
 @pytest.mark.parametrize("given", [{}, {"alpha": (jr.Schedule([0.5, 1]), 8, 8), "own_weight": 0.5}])
@@ -68,10 +66,6 @@ def test_the_host_waits_only_for_the_stopping_test():
 def test_the_device_and_the_precision_do_not_change_the_result(device):
     channels, _ = pet_mri()
     moved = [channel.to(device, torch.float32) for channel in channels]
-    expected, found = (
-        jr.coupled_bregman(c, (0.5, 8), (0.2, 0.7), 3, solver=steps(4, 5)) for c in (channels, moved)
-    )
+    expected, found = (jr.coupled_bregman(c, (0.5, 8), (0.2, 0.7), 3, solver=steps(4, 5)) for c in (channels, moved))
     assert (found.images[0].device.type, found.images[0].dtype) == (device.type, torch.float32)
-    torch.testing.assert_close(
-        [image.cpu().double() for image in found.images], expected.images, atol=1e-3, rtol=1e-3
-    )
+    torch.testing.assert_close([image.cpu().double() for image in found.images], expected.images, atol=1e-3, rtol=1e-3)

@@ -41,17 +41,13 @@ def test_weights(solver, scheme):
 def test_matrix_maps_and_schedules():
     check_against_central_differences(lambda w: loss(weights=w), tensor([[0.2, 0.8], [0.4, 0.6]]))
     maps = 0.2 + 0.6 * torch.rand(2, 3, 12, 12, dtype=torch.float64)
-    check_against_central_differences(
-        lambda m: loss(alpha=(m[0, 0], 8.0), own_weight=(jr.Schedule(m[1]), 0.7)), maps
-    )
+    check_against_central_differences(lambda m: loss(alpha=(m[0, 0], 8.0), own_weight=(jr.Schedule(m[1]), 0.7)), maps)
 
 
 @pytest.mark.parametrize("nonnegative", [True, False])
 def test_data(nonnegative):
     pet, mri = CHANNELS[0], replace(CHANNELS[1], nonnegative=nonnegative)
-    check_against_central_differences(
-        lambda f: loss([replace(pet, fidelity=jr.Poisson(f, 0.5)), mri]), pet.data + 1
-    )
+    check_against_central_differences(lambda f: loss([replace(pet, fidelity=jr.Poisson(f, 0.5)), mri]), pet.data + 1)
     check_against_central_differences(lambda g: loss([pet, replace(mri, fidelity=jr.Gaussian(g))]), mri.data)
 
 
@@ -93,9 +89,7 @@ def test_damping_halves_what_flows_through_the_other_channel():
     found = []
     for gradient in ("exact", "damped"):
         beta = tensor(8.0)
-        image = jr.coupled_bregman(
-            CHANNELS, (0.5, beta), (0.2, 1), 3, solver=steps(3, 4), gradient=gradient
-        ).images[0]
+        image = jr.coupled_bregman(CHANNELS, (0.5, beta), (0.2, 1), 3, solver=steps(3, 4), gradient=gradient).images[0]
         found.append((image.detach(), torch.autograd.grad(image.square().sum(), beta)[0]))
     assert torch.equal(found[0][0], found[1][0])
     torch.testing.assert_close(found[1][1], found[0][1] / 2)

@@ -27,9 +27,7 @@ def check_step(channel, matrix, alpha, row, solver=SOLVERS["several regulariser 
     )
     if isinstance(alpha, torch.Tensor):
         alpha, row = 1.0, [weight / alpha for weight in row]
-    assert (
-        relative_error(result.images[0], minimiser(channel, matrix, alpha, row, fields, 0, **options)) < 1e-3
-    )
+    assert relative_error(result.images[0], minimiser(channel, matrix, alpha, row, fields, 0, **options)) < 1e-3
 
     q, image = result.subgradients[0], result.images[0]
     assert q.norm(dim=0).max() <= 1 + 1e-9
@@ -67,17 +65,13 @@ def test_weighted_data_and_user_functions(kind):
     channel, matrix = matrix_channel(kind, (18,), 4)
     weights = 3 * torch.rand(len(matrix), dtype=torch.float64).index_fill(0, torch.tensor(2), 0)
     check_step(replace(channel, fidelity=jr.Gaussian(channel.data, weights)), matrix, 2.0, (0.5, 0.5))
-    wrapped = jr.LinearOperator.from_functions(
-        lambda x: matrix @ x.numpy(), lambda y: y.numpy() @ matrix, (18,)
-    )
+    wrapped = jr.LinearOperator.from_functions(lambda x: matrix @ x.numpy(), lambda y: y.numpy() @ matrix, (18,))
     check_step(replace(channel, operator=wrapped), matrix, 2.0, (0.5, 0.5))
 
 
 def test_the_dual_step_comes_first_and_sees_the_extrapolation():
     """½(2x − 1)² from x = 0 with τ = σ = 1/4."""
-    data, _ = DataTerm.of(
-        jr.Channel(jr.MatrixOperator(2 * torch.eye(1), (1,)), jr.Gaussian(torch.ones(1), 1.0))
-    )
+    data, _ = DataTerm.of(jr.Channel(jr.MatrixOperator(2 * torch.eye(1), (1,)), jr.Gaussian(torch.ones(1), 1.0)))
     data, x, found = replace(data, pace=torch.tensor([0.25])), torch.zeros(1), []
     state = data.begin(x)
     for _ in range(2):

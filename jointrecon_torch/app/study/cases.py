@@ -76,9 +76,7 @@ class Subject:
         load = functools.partial(self.load, sampling=sampling, device=device)
         loaded = load(tables(read_config(CONFIGS / "brainweb" / f"{sampling}.toml")))
         if any(r.truth is None or r.region is None or len(r.lesions) < 2 for r in loaded.references):
-            raise ValueError(
-                f"A study needs the truths, the region and both lesions, and {self.name} lacks some."
-            )
+            raise ValueError(f"A study needs the truths, the region and both lesions, and {self.name} lacks some.")
         return Case(tuple(loaded.channels), tuple(loaded.references), loaded.grid.spacing, load)
 
 
@@ -88,7 +86,5 @@ def subjects_in(data: Path | None, size: int) -> list[Subject]:
         return [Subject(f"phantom{seed}", seed=seed, size=size) for seed in (0, 1)]
     marks = sorted(data.glob("pet_counts.npy")) or sorted(data.glob("*/pet_counts.npy"))
     if not marks:
-        raise FileNotFoundError(
-            f"No pet_counts.npy in {data} or its folders. Leave out --data to use the phantom."
-        )
+        raise FileNotFoundError(f"No pet_counts.npy in {data} or its folders. Leave out --data to use the phantom.")
     return [Subject(mark.parent.resolve().name, mark.parent) for mark in marks]

@@ -77,11 +77,7 @@ def lesion_study(
                     recovery += [
                         {"method": method, "kind": kind, "radius": radius, "seed": seed}
                         | {"truth": level * span, "mean": float(image[mask].mean())}
-                        | {
-                            "recovery": float(
-                                (image - normal[method])[mask].sum() / (truth - healthy)[mask].sum()
-                            )
-                        }
+                        | {"recovery": float((image - normal[method])[mask].sum() / (truth - healthy)[mask].sum())}
                         | {"detected": None if flagged is None else int(flagged[mask].any())}
                         for radius, mask in zip(RADII, masks, strict=True)
                     ]
@@ -92,9 +88,7 @@ def lesion_study(
         ]
 
     texts = dict(zip(_FILES, map(csv_text, (recovery, false, moved)), strict=True))
-    page = lesions_html(
-        f"{subject.name}, {sampling} sampling, {seeds} seeds", recovery, false, moved, pictures
-    )
+    page = lesions_html(f"{subject.name}, {sampling} sampling, {seeds} seeds", recovery, false, moved, pictures)
     save(out, overwrite, "lesions", texts | {"report.html": page})
 
 

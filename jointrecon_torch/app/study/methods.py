@@ -81,9 +81,7 @@ def _solver(table: Options) -> PDHG:
     return replace(PDHG(tolerance=None), **checked_keywords(PDHG, table))
 
 
-def job_of(
-    parameters: Parameters, sampling: str, method: str, part: str, options: Options | None = None
-) -> Job:
+def job_of(parameters: Parameters, sampling: str, method: str, part: str, options: Options | None = None) -> Job:
     """A part of a cell, with its own `options` or those in `parameters`."""
     if method == "best":
         config = read_config(CONFIGS / "brainweb" / f"{sampling}-best.toml")

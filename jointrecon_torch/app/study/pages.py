@@ -50,9 +50,7 @@ def gallery(case: Case, images: Mapping[str, Sequence[Tensor]]) -> dict[str, Any
     }
 
 
-def table_html(
-    records: Sequence[Record], galleries: Mapping[str, Any], parameters: str, tuned_on: str | None
-) -> str:
+def table_html(records: Sequence[Record], galleries: Mapping[str, Any], parameters: str, tuned_on: str | None) -> str:
     """The page of `jointrecon study`. The pictures are the last subject's."""
     subjects, methods = (list(dict.fromkeys(r[key] for r in records)) for key in ("subject", "method"))
     return render(

@@ -44,9 +44,7 @@ def sites(tissue: Tensor, voxel_size: tuple[float, ...], seed: int) -> Tensor:
     for radius in RADII:
         free = depth * (gap >= radius + _APART)
         if not free.any():
-            raise ValueError(
-                "The white matter has no room for all lesions. Use a finer grid or another slice."
-            )
+            raise ValueError("The white matter has no room for all lesions. Use a finer grid or another slice.")
         row, column = random.choice(np.argwhere(free >= min(radius + 1, free.max())))
         distance = np.hypot(*(positions - positions[:, row, column, None, None]))
         masks.append(distance <= radius)

@@ -120,9 +120,7 @@ def _paper_space(sampling: str) -> Space:
             "alpha": [pet, mri],
             "own_weight": [next(free) if 0 < weight < 1 else weight for weight in weights],
             "iterations": [_count(math.sqrt(length) * count) for count in counts],
-            "solver": [
-                {key: value for key, value in table.items() if key != "tolerance"} for table in solvers
-            ],
+            "solver": [{key: value for key, value in table.items() if key != "tolerance"} for table in solvers],
         }
 
     return Space((*alpha, 1.0, *(w / (1 - w) for w in weights if 0 < w < 1)), options)

@@ -63,9 +63,7 @@ def grid_of(options: Sequence[str]) -> list[Changes]:
         except tomllib.TOMLDecodeError:
             values = [_value(word.strip()) for word in text.split(",")]
         if not key or not values or "" in values:
-            raise ValueError(
-                f"--vary takes KEY=VALUE,VALUE,..., such as pet.alpha=0.02,0.05, not {option!r}."
-            )
+            raise ValueError(f"--vary takes KEY=VALUE,VALUE,..., such as pet.alpha=0.02,0.05, not {option!r}.")
         if key in axes:
             raise ValueError(f"--vary names {key} twice. List its values in one option.")
         axes[key], size = values, size * len(values)

@@ -67,9 +67,7 @@ def _plot(path: Path, series: Series, figures: list[dict[str, float]]) -> None:
             numeric = all(type(value) in (int, float) for value in values)
             for axes, name in zip(row, shown, strict=True):
                 for label, line in lines.items():
-                    xs, indices = zip(
-                        *(sorted(line) if numeric else [(str(v), i) for v, i in line]), strict=True
-                    )
+                    xs, indices = zip(*(sorted(line) if numeric else [(str(v), i) for v, i in line]), strict=True)
                     axes.plot(
                         xs,
                         [figures[i].get(name, np.nan) for i in indices],
@@ -87,9 +85,7 @@ def _plot(path: Path, series: Series, figures: list[dict[str, float]]) -> None:
         figure.savefig(path, dpi=110)
 
 
-def _galleries(
-    series: Series, points: Sequence[Point], load: Callable[[int], dict[str, Any]]
-) -> list[dict[str, Any]]:
+def _galleries(series: Series, points: Sequence[Point], load: Callable[[int], dict[str, Any]]) -> list[dict[str, Any]]:
     """Each series' images side by side. A channel's share one scale, so that they can be compared."""
     galleries = []
     for key, lines in series.items():

@@ -39,9 +39,7 @@ def tune_config(
         raise ValueError(f"Only coupled_bregman can be tuned by gradient. Try a sweep for {parsed.method}.")
     frozen = frozen_keys(freeze, list(parsed.channels))
     for source in (*training, *validation):
-        if source is not None and not (
-            source.is_dir() or (source.is_file() and source.suffix.lower() == ".toml")
-        ):
+        if source is not None and not (source.is_dir() or (source.is_file() and source.suffix.lower() == ".toml")):
             raise FileNotFoundError(f"The case {source} is neither a folder nor a .toml config.")
     with joined(device) as team:
         ranks.from_first(lambda: _check(out, overwrite, network))

@@ -30,9 +30,7 @@ def run(name, folder, *arguments, cells=CELLS):
     path = folder / "given.toml"
     path.write_text(tomli_w.dumps({"version": 1, "half": cells, "full": cells}))
     chosen = [word for method in cells for word in ("--method", method)]
-    return command(
-        name, "--out", folder / "out", "--size", 68, "--parameters", path, "-q", *chosen, *arguments
-    )
+    return command(name, "--out", folder / "out", "--size", 68, "--parameters", path, "-q", *chosen, *arguments)
 
 
 def rows(path):
@@ -57,9 +55,7 @@ def test_the_table_scores_what_the_library_gives(tmp_path, case):
     assert run("study", tmp_path, "--sampling", "half") == 0
     table = {(row["subject"], row["method"]): row for row in rows(tmp_path / "out" / "table.csv")}
     assert len(table) == 2 * len(CELLS)
-    result = jr.baselines.directional_tv(
-        case.channels, alpha=(1.0, 50.0), iterations=2, solver=jr.PDHG(2, None, 2)
-    )
+    result = jr.baselines.directional_tv(case.channels, alpha=(1.0, 50.0), iterations=2, solver=jr.PDHG(2, None, 2))
     for name, image, reference in zip(("pet", "mri"), result.images, case.references, strict=True):
         expected = float(jr.ssim(image, reference.truth, reference.data_range, reference.region))
         assert float(table["phantom1", "directional_tv"][f"{name}_ssim"]) == pytest.approx(expected, abs=1e-4)
@@ -158,6 +154,4 @@ def test_the_best_row_runs_its_config_on_the_cases_own_channels(case):
         table.pop("polish", None)
     moved = scenes.shifted(case, 8.0)
     arguments = case.load(job.options).arguments
-    torch.testing.assert_close(
-        job.run(moved, []).images, jr.coupled_bregman(moved.channels, **arguments).images
-    )
+    torch.testing.assert_close(job.run(moved, []).images, jr.coupled_bregman(moved.channels, **arguments).images)
