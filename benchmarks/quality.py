@@ -99,7 +99,7 @@ def coils():
 
 
 def contrasts():
-    """Joint with no parameter given, beside separate Bregman TV with its best iteration picked by the truth."""
+    """Joint with automatic weights, beside separate Bregman TV at the same α and its best iteration by the truth."""
     experiment = load(CONFIGS / "data" / "multicontrast.toml", DATA / "multicontrast")
 
     def show(label, scores):
@@ -112,7 +112,7 @@ def contrasts():
 
     joint, course = experiment.run(), []
     show(f"joint, {joint.iterations}", scores(joint))
-    experiment.run(lambda result: course.append(scores(result)), own_weight=1.0, iterations=30)
+    experiment.run(lambda result: course.append(scores(result)), alpha=joint.parameters["alpha"], own_weight=1.0)
     show("separate", [max(channel, key=lambda score: score["ssim"]) for channel in zip(*course, strict=True)])
 
 

@@ -134,6 +134,7 @@ def test_ctrl_c_saves_the_last_finished_iteration(done, monkeypatch):
     assert command("run", write(config.parent, phantom_config() | {"iterations": 99}), "--out", cut) == 130
     np.testing.assert_equal(images(cut), images(out))
     assert metrics(cut)["status"] == "interrupted"
+    assert metrics(cut)["channels"]["pet"]["stopped_because"] == "was interrupted"
 
 
 def test_refusals_are_one_line_and_leave_nothing(tmp_path, monkeypatch):
