@@ -48,12 +48,16 @@ def full():
 def time_passes(problem):
     loss, *plain = problem()
     tracked = [weights.clone().requires_grad_() for weights in plain]
-    seconds = []
-    for task in [lambda: loss(*plain), lambda: loss(*tracked).backward()] * 2:  # The first round compiles.
+    for _ in range(2):  # The first round compiles.
         start = time.perf_counter()
-        task()
-        seconds.append(time.perf_counter() - start)
-    print(f"forward {seconds[2]:.1f} s, both passes {seconds[3]:.1f} s: × {seconds[3] / seconds[2]:.1f}")
+        loss(*plain)
+        plain_seconds, start = time.perf_counter() - start, time.perf_counter()
+        value = loss(*tracked)
+        forward = time.perf_counter() - start
+        value.backward()
+        both = time.perf_counter() - start
+    # Without a gradient to it, a foreign term of weight 0 is skipped.
+    print(f"both passes {both:.1f} s: {both / forward:.1f} × forward, {both / plain_seconds:.1f} × a plain run")
 
 
 def cost():

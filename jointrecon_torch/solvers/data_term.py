@@ -30,11 +30,12 @@ class DataState(NamedTuple):
     """The dual variable, with the two products of the last step."""
 
     dual: Tensor
-    """y₁. In the Gram form, the image v with y₁ = K v − f."""
+    """y₁. In the Gram form, the image v with y₁ = K v − θ f."""
     prediction: Tensor
     """K u. In the Gram form, u."""
     gradient: Tensor
     """Kᴴ y₁."""
+    theta: Tensor
 
 
 @dataclass(frozen=True)
@@ -85,11 +86,12 @@ class DataTerm:
         return self.pace * self.columns
 
     def begin(self, image: Tensor) -> DataState:
-        """The state after the first dual step, from y₁ = 0 (in the Gram form, from the gradient at `image`)."""
+        """The state after the first dual step, from y₁ = 0."""
+        zero = torch.zeros_like(self.pace)
         if self.back_projection is not None:
-            return self.ascend(DataState(image, image, image), image)
+            return self.ascend(DataState(torch.zeros_like(image), image, image, zero), image)
         prediction = self.channel.operator(image)
-        return self.ascend(DataState(torch.zeros_like(prediction), prediction, image), image)
+        return self.ascend(DataState(torch.zeros_like(prediction), prediction, image, zero), image)
 
     def ascend(self, state: DataState, image: Tensor) -> DataState:
         """y₁ ← prox of σH* at y₁ + σ K (2u − u_old), for the new `image` u."""
@@ -97,11 +99,12 @@ class DataTerm:
         if self.back_projection is not None:
             share = self.pace / (1 + self.pace)
             mean = state.dual + share * (2 * image - state.prediction - state.dual)
-            return DataState(mean, image, channel.operator.gram(mean) - self.back_projection)
+            theta = state.theta + share * (1 - state.theta)
+            return DataState(mean, image, channel.operator.gram(mean) - theta * self.back_projection, theta)
         prediction = channel.operator(image)
-        step = self.pace.reshape(*channel.batch, *[1] * len(channel.operator.data_shape)) * self.rows
+        step = self._per_case(self.pace) * self.rows
         dual = channel.fidelity.conjugate_prox(state.dual + step * (2 * prediction - state.prediction), step)
-        return DataState(dual, prediction, channel.back_project(dual))
+        return DataState(dual, prediction, channel.back_project(dual), state.theta)
 
     def prediction(self, state: DataState) -> Tensor:
         """K u."""
@@ -118,10 +121,16 @@ class DataTerm:
     def conjugate(self, state: DataState) -> Tensor:
         """H*(y₁) for each case."""
         channel = self.channel
-        dual = state.dual if self.back_projection is None else channel.operator(state.dual) - channel.data
+        dual = state.dual
+        if self.back_projection is not None:
+            dual = channel.operator(dual) - self._per_case(state.theta) * channel.data
         if isinstance(channel.fidelity, Poisson):
             dual = dual.clamp(max=1 - torch.finfo(dual.dtype).eps)
         return self._sum(channel.fidelity.conjugate_terms(dual))
+
+    def _per_case(self, value: Tensor) -> Tensor:
+        """One value for each case, shaped to multiply the data."""
+        return value.reshape(*self.channel.batch, *[1] * len(self.channel.operator.data_shape))
 
     def _sum(self, terms: Tensor) -> Tensor:
         return torch.where(self.seen, terms, 0).sum(last_axes(len(self.channel.operator.data_shape)))
