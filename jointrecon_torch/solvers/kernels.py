@@ -63,8 +63,8 @@ def _build(step: Callable[..., Any], arguments: tuple[Any, ...]) -> Arrays:
             step(*with_tensors(arguments, tensors))
             return tensors[0].new_zeros(())
 
-    # Copies, since the compiler would take two arguments that are one tensor here to be one for ever.
-    examples = tuple(tensor.detach().clone() for tensor in tensors_in(arguments))
+    # New tensors, since the compiler would take two arguments that are one tensor here to be one for ever.
+    examples = tuple(map(torch.empty_like, tensors_in(arguments)))
     with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings():
         warnings.simplefilter("ignore")
         program = torch.export.export(Step(), examples, strict=False)
