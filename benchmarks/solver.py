@@ -4,13 +4,11 @@ python benchmarks/solver.py
 """
 
 import time
-from dataclasses import replace
 from unittest.mock import patch
 
 import torch
 from common import brainweb_case, side_by_side
 
-import jointrecon_torch as jr
 from jointrecon_torch.operators.base import LinearMap
 from jointrecon_torch.solvers import coupling, fusion
 from jointrecon_torch.trees import tensors_in
@@ -60,23 +58,7 @@ def step_beside_a_copy(experiment):
         print(f"{name:8} {10 * value:.3f} ms, {value / seconds['copy']:.1f} × a copy of {moved / 1e6:.1f} MB")
 
 
-def regulariser_steps(experiment):
-    """The time to PET SSIM 0.88 with Algorithm 1 and with several regulariser steps to a projection."""
-    pet, mri = experiment.arguments["solver"]
-    for solver in (jr.PDHG(40, None), jr.PDHG(12, None, 5), pet, jr.PDHG(2, None, 60)):
-        settings = {"solver": (replace(solver, fused=True), replace(mri, fused=True))}
-        result = experiment.run(
-            lambda r: bool(experiment.references[0].ssim(r.images[0]) >= 0.88),
-            iterations=(60, 10),
-            **settings,
-        )
-        settings["iterations"] = result.iterations
-        (seconds,) = side_by_side({"": lambda s=settings: experiment.run(**s)}, rounds=1).values()
-        pairs = result.iterations[0] * solver.max_iterations
-        print(f"{solver.regulariser_steps:2} steps: {seconds:.2f} s, {pairs} projection pairs, {result.status}")
-
-
 if __name__ == "__main__":
     case = brainweb_case("fast")
-    for part in (shares, step_beside_a_copy, regulariser_steps):
+    for part in (shares, step_beside_a_copy):
         part(case)
