@@ -10,7 +10,8 @@ import torch
 from common import brainweb_case, side_by_side
 
 from jointrecon_torch.operators.base import LinearMap
-from jointrecon_torch.solvers import coupling, fusion
+from jointrecon_torch.solvers.engine import fusion
+from jointrecon_torch.solvers.inner import regulariser as coupling
 from jointrecon_torch.trees import tensors_in
 
 

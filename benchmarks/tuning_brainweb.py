@@ -16,7 +16,7 @@ import torch
 
 import jointrecon_torch as jr
 from jointrecon_torch.app import load
-from jointrecon_torch.app.tuning.cases import case_of
+from jointrecon_torch.app.commands.tune.cases import case_of
 
 CONFIGS = Path(__file__).parents[1] / "configs" / "brainweb"
 

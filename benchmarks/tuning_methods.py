@@ -18,7 +18,7 @@ from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
 import jointrecon_torch as jr
 from jointrecon_torch.app import load
-from jointrecon_torch.app.tuning.cases import case_of
+from jointrecon_torch.app.commands.tune.cases import case_of
 
 CASE = case_of(load(Path(__file__).parents[1] / "configs" / "tuning" / "phantom.toml"))
 STARTS = [(2.0, 2.0), (0.125, 32.0), (0.125, 2.0), (2.0, 32.0)]

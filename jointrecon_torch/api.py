@@ -11,21 +11,21 @@ from jointrecon_torch.model.distances import bregman_distance, infimal_convoluti
 from jointrecon_torch.model.fidelities import Gaussian, Poisson
 from jointrecon_torch.operators.base import Identity, LinearOperator
 from jointrecon_torch.operators.blur import GaussianBlur
-from jointrecon_torch.operators.cartesian import CartesianMRI
-from jointrecon_torch.operators.coils import espirit, espirit_noncartesian, whiten, whitening_matrix
 from jointrecon_torch.operators.gradient import Gradient
 from jointrecon_torch.operators.matrix import MatrixOperator
-from jointrecon_torch.operators.noncartesian import NonCartesianMRI
-from jointrecon_torch.operators.projector import PETProjector
+from jointrecon_torch.operators.mri.cartesian import CartesianMRI
+from jointrecon_torch.operators.mri.coils import espirit, espirit_noncartesian, whiten, whitening_matrix
+from jointrecon_torch.operators.mri.noncartesian import NonCartesianMRI
+from jointrecon_torch.operators.pet.projector import PETProjector
+from jointrecon_torch.operators.pet.scanners import ParallelScanner, RingScanner
 from jointrecon_torch.operators.resample import Resample
-from jointrecon_torch.operators.scanners import ParallelScanner, RingScanner
 from jointrecon_torch.progress import progress_bar
+from jointrecon_torch.solvers.additions.guard import Guard
+from jointrecon_torch.solvers.additions.polish import Polish
 from jointrecon_torch.solvers.bregman import coupled_bregman
-from jointrecon_torch.solvers.guard import Guard
+from jointrecon_torch.solvers.inner.pdhg import PDHG
 from jointrecon_torch.solvers.parameters import Schedule
-from jointrecon_torch.solvers.pdhg import PDHG
 from jointrecon_torch.solvers.plain import plain_reconstruction
-from jointrecon_torch.solvers.polish import Polish
 from jointrecon_torch.solvers.result import Result, Status
 
 __all__ = [

@@ -49,10 +49,10 @@ def run(
     # Scanning torch's many objects for cycles, at import and at exit, costs a second. The solver makes none.
     gc.set_threshold(100_000)
     atexit.register(gc.freeze)
-    from jointrecon_torch.app.config import read_config
+    from jointrecon_torch.app.config.reading import read_config
 
     checked = read_config(config)
-    from jointrecon_torch.app.run import run as reconstruct
+    from jointrecon_torch.app.commands.run import run as reconstruct
 
     metrics = reconstruct(checked, config.parent, data, out, device=device, overwrite=overwrite, quiet=quiet)
     for name, channel in metrics["channels"].items():
@@ -116,7 +116,7 @@ def study(
     quiet: Quiet = False,
 ) -> None:
     """Compare every method on the paper's four samplings. Run it again to resume."""
-    from jointrecon_torch.app.study import cases, table
+    from jointrecon_torch.app.commands.study import cases, table
 
     table.study(
         cases.subjects_in(data, size),
@@ -146,8 +146,8 @@ def lesions(
     quiet: Quiet = False,
 ) -> None:
     """Measure lesion recovery, false detections and misregistration on the last subject."""
-    from jointrecon_torch.app.study.cases import subjects_in
-    from jointrecon_torch.app.study.lesions import lesion_study
+    from jointrecon_torch.app.commands.study.cases import subjects_in
+    from jointrecon_torch.app.commands.study.lesions import lesion_study
 
     lesion_study(
         subjects_in(data, size)[-1],
@@ -195,7 +195,7 @@ def tune_command(
     quiet: Quiet = False,
 ) -> None:
     """Learn alpha and own_weight by gradient against SSIM. Run it again to resume."""
-    from jointrecon_torch.app.tuning.run import tune_config
+    from jointrecon_torch.app.commands.tune.run import tune_config
 
     tune_config(
         config,
@@ -229,7 +229,7 @@ def sweep(
     """Reconstruct a grid of settings and cases, and write a table and a plot. Run it again to resume."""
     if not vary and not data:
         raise ValueError("There is nothing to sweep. Give --vary KEY=VALUES, or --data for each case.")
-    from jointrecon_torch.app.sweep import points, run
+    from jointrecon_torch.app.commands.sweep import points, run
 
     todo = points.points_of(config, data or (), points.grid_of(vary or ()))
     run.sweep(todo, out, device=device, overwrite=overwrite, quiet=quiet)
@@ -250,8 +250,8 @@ def weighting(
     quiet: Quiet = False,
 ) -> None:
     """Show the images side by side for a series of own weights, to spot what the coupling made."""
-    from jointrecon_torch.app.config import read_config
-    from jointrecon_torch.app.sweep import points, run
+    from jointrecon_torch.app.commands.sweep import points, run
+    from jointrecon_torch.app.config.reading import read_config
 
     series = points.weighting_series(read_config(config), weights, channels or ())
     run.sweep(points.points_of(config, data or (), series), out, device=device, overwrite=overwrite, quiet=quiet)

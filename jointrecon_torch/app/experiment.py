@@ -8,16 +8,16 @@ from typing import Any
 
 import torch
 
-from jointrecon_torch.app.arguments import arguments_of, method_of, with_parameters
-from jointrecon_torch.app.config import read_config, write_config
-from jointrecon_torch.app.files import Files
-from jointrecon_torch.app.grids import Grid, moved
-from jointrecon_torch.app.keys import about
-from jointrecon_torch.app.scans import on_grid, positioned, scans_of
-from jointrecon_torch.app.schema import Config, Geometry
-from jointrecon_torch.app.scores import Reference, references_of
-from jointrecon_torch.app.simulated import make_phantom, subject_of
-from jointrecon_torch.app.tuning.network import Network
+from jointrecon_torch.app.config.arguments import arguments_of, method_of, with_parameters
+from jointrecon_torch.app.config.keys import about
+from jointrecon_torch.app.config.reading import read_config, write_config
+from jointrecon_torch.app.config.schema import Config, Geometry
+from jointrecon_torch.app.loading.files import Files
+from jointrecon_torch.app.loading.grids import Grid, moved
+from jointrecon_torch.app.loading.network import Network
+from jointrecon_torch.app.loading.references import Reference, references_of
+from jointrecon_torch.app.loading.scans import on_grid, positioned, scans_of
+from jointrecon_torch.app.loading.simulated import make_phantom, subject_of
 from jointrecon_torch.model.channel import Channel
 from jointrecon_torch.solvers.result import Result
 

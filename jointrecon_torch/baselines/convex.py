@@ -8,9 +8,9 @@ from torch import Tensor
 
 from jointrecon_torch.baselines.priors import TotalVariation
 from jointrecon_torch.baselines.stack import Stack
-from jointrecon_torch.solvers.flat import Field, FlatGrid
-from jointrecon_torch.solvers.fusion import repeat
-from jointrecon_torch.solvers.pdhg import PDHG, Optimality
+from jointrecon_torch.solvers.engine.flat import Field, FlatGrid
+from jointrecon_torch.solvers.engine.fusion import repeat
+from jointrecon_torch.solvers.inner.pdhg import PDHG, Optimality
 from jointrecon_torch.tensors import safe_divide
 
 _RELAXATION = 1.9

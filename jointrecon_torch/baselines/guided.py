@@ -29,7 +29,7 @@ from jointrecon_torch.baselines.runs import (
     follow,
 )
 from jointrecon_torch.baselines.separate import bregman_tv, tv
-from jointrecon_torch.solvers.flat import FlatGrid
+from jointrecon_torch.solvers.engine.flat import FlatGrid
 from jointrecon_torch.solvers.result import Result
 from jointrecon_torch.tensors import (
     check_choice,

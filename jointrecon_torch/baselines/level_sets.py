@@ -15,9 +15,9 @@ from torch import Tensor
 
 from jointrecon_torch.baselines.convex import optimality
 from jointrecon_torch.baselines.stack import Stack
-from jointrecon_torch.solvers.flat import Field, FlatGrid, dot, total
-from jointrecon_torch.solvers.fusion import repeat
-from jointrecon_torch.solvers.pdhg import PDHG, Optimality
+from jointrecon_torch.solvers.engine.flat import Field, FlatGrid, dot, total
+from jointrecon_torch.solvers.engine.fusion import repeat
+from jointrecon_torch.solvers.inner.pdhg import PDHG, Optimality
 
 
 def strength(linear: bool, smoothing: float) -> float:

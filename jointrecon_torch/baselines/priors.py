@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from jointrecon_torch.solvers.flat import Field, FlatGrid, dot, project, total
+from jointrecon_torch.solvers.engine.flat import Field, FlatGrid, dot, project, total
 
 
 @dataclass(frozen=True)

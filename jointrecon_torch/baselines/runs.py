@@ -12,11 +12,11 @@ from jointrecon_torch.baselines.level_sets import LevelSets
 from jointrecon_torch.baselines.stack import Stack
 from jointrecon_torch.model.channel import Channel
 from jointrecon_torch.operators.gradient import Gradient
-from jointrecon_torch.solvers import fusion
-from jointrecon_torch.solvers.flat import FlatGrid
+from jointrecon_torch.solvers.arguments import checked_channels
+from jointrecon_torch.solvers.engine import fusion
+from jointrecon_torch.solvers.engine.flat import FlatGrid
+from jointrecon_torch.solvers.inner.pdhg import PDHG, Convergence, State, solve
 from jointrecon_torch.solvers.parameters import checked_alpha, per_channel
-from jointrecon_torch.solvers.pdhg import PDHG, Convergence, State, solve
-from jointrecon_torch.solvers.problem import checked_channels
 from jointrecon_torch.solvers.result import UNFINISHED, Result, Status
 from jointrecon_torch.tensors import check_count
 

@@ -18,9 +18,9 @@ from jointrecon_torch.baselines.runs import (
     counts,
     follow,
 )
+from jointrecon_torch.solvers.arguments import checked_channels
 from jointrecon_torch.solvers.bregman import coupled_bregman
 from jointrecon_torch.solvers.plain import plain_reconstruction
-from jointrecon_torch.solvers.problem import checked_channels
 from jointrecon_torch.solvers.result import Result
 
 

@@ -13,8 +13,8 @@ from torch import Tensor
 
 from jointrecon_torch.model.channel import Channel
 from jointrecon_torch.model.fidelities import Gaussian, Poisson
-from jointrecon_torch.solvers.data_term import DataState, DataTerm
-from jointrecon_torch.solvers.flat import FlatGrid, total
+from jointrecon_torch.solvers.engine.flat import FlatGrid, total
+from jointrecon_torch.solvers.inner.data_term import DataState, DataTerm
 from jointrecon_torch.tensors import Shape
 
 _HASTE = {Poisson: 3.0, Gaussian: 0.5}

@@ -11,9 +11,9 @@ from jointrecon_torch.learning.case import Case
 from jointrecon_torch.learning.network import offsets
 from jointrecon_torch.learning.ranges import bounded, confined, free
 from jointrecon_torch.model.channel import Channel
+from jointrecon_torch.solvers.arguments import checked_channels
 from jointrecon_torch.solvers.bregman import coupled_bregman
 from jointrecon_torch.solvers.parameters import Parameter, Schedule, per_channel
-from jointrecon_torch.solvers.problem import checked_channels
 from jointrecon_torch.solvers.result import Result
 from jointrecon_torch.tensors import check_count, to_tensor
 

@@ -11,9 +11,9 @@ from jointrecon_torch.learning import ranks
 from jointrecon_torch.learning.case import Case
 from jointrecon_torch.learning.fingerprint import fingerprint
 from jointrecon_torch.learning.module import CoupledBregman
-from jointrecon_torch.solvers.fusion import pays_off
+from jointrecon_torch.solvers.arguments import DEFAULT_SOLVER
+from jointrecon_torch.solvers.engine.fusion import pays_off
 from jointrecon_torch.solvers.parameters import per_channel
-from jointrecon_torch.solvers.problem import DEFAULT_SOLVER
 
 
 class Objective:

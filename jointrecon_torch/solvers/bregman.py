@@ -10,13 +10,14 @@ from torch import Tensor
 
 from jointrecon_torch.model.channel import Channel
 from jointrecon_torch.operators.gradient import Gradient
-from jointrecon_torch.solvers import memory, problem
-from jointrecon_torch.solvers.guard import Guard
+from jointrecon_torch.solvers import arguments as problem
+from jointrecon_torch.solvers.additions.guard import Guard
+from jointrecon_torch.solvers.additions.polish import Polish
+from jointrecon_torch.solvers.engine import memory
+from jointrecon_torch.solvers.inner.pdhg import PDHG
 from jointrecon_torch.solvers.parameters import Parameter
-from jointrecon_torch.solvers.participant import Participant, hold_finished, result_of
-from jointrecon_torch.solvers.pdhg import PDHG
-from jointrecon_torch.solvers.polish import Polish
 from jointrecon_torch.solvers.result import Result, Status
+from jointrecon_torch.solvers.state import Participant, hold_finished, result_of
 from jointrecon_torch.tensors import check_choice
 
 

@@ -6,7 +6,7 @@ from typing import Any
 
 from torch import Tensor
 
-from jointrecon_torch.solvers.pdhg import Convergence
+from jointrecon_torch.solvers.inner.pdhg import Convergence
 
 UNFINISHED = "not finished"
 """The reason that a channel gives while it is running."""

@@ -10,8 +10,9 @@ import pytest
 import torch
 from skimage.metrics import structural_similarity
 
-from jointrecon_torch.app import experiment, run
-from jointrecon_torch.app.progress import Watcher
+from jointrecon_torch.app import experiment
+from jointrecon_torch.app.commands import run
+from jointrecon_torch.app.commands.progress import Watcher
 from tests.app.cases import QUICK, command, images, phantom_config, write
 
 

@@ -8,11 +8,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jointrecon_torch as jr
-from jointrecon_torch.app import load, schema
-from jointrecon_torch.app.arguments import arguments_of, file_stems
-from jointrecon_torch.app.config import parse_config, read_config, tables
-from jointrecon_torch.app.files import Files, _part
-from jointrecon_torch.app.keys import Source
+from jointrecon_torch.app import load
+from jointrecon_torch.app.config import schema
+from jointrecon_torch.app.config.arguments import arguments_of, file_stems
+from jointrecon_torch.app.config.keys import Source
+from jointrecon_torch.app.config.reading import parse_config, read_config, tables
+from jointrecon_torch.app.loading.files import Files, _part
 from tests.app.cases import phantom_config, write
 
 ROOT = Path(__file__).parents[2]

@@ -7,9 +7,9 @@ import pytest
 import torch
 from PIL import Image
 
-from jointrecon_torch.app.charts import line_chart
-from jointrecon_torch.app.grids import Grid
-from jointrecon_torch.app.views import views_of
+from jointrecon_torch.app.loading.grids import Grid
+from jointrecon_torch.app.report.charts import line_chart
+from jointrecon_torch.app.report.views import views_of
 from jointrecon_torch.pictures import images_png, png_uri
 from tests.app.cases import QUICK, command, images, write
 

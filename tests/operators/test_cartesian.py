@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import torch
 
-from jointrecon_torch.operators.cartesian import CartesianMRI
+from jointrecon_torch.operators.mri.cartesian import CartesianMRI
 from tests.operators.checks import check_operator
 
 # The grid, and the part of it along which the mask varies.

@@ -5,8 +5,8 @@ import sys
 import pytest
 import torch
 
-from jointrecon_torch.operators.cartesian import CartesianMRI
-from jointrecon_torch.operators.noncartesian import NonCartesianMRI
+from jointrecon_torch.operators.mri.cartesian import CartesianMRI
+from jointrecon_torch.operators.mri.noncartesian import NonCartesianMRI
 from jointrecon_torch.simulation import radial_trajectory, spiral_trajectory
 from tests.operators.checks import check_operator
 
@@ -126,7 +126,7 @@ def test_refuses_a_wrong_trajectory(change, units, message):
 def test_leaves_threads_and_warnings_alone():
     script = """
 import torch
-from jointrecon_torch.operators.noncartesian import NonCartesianMRI
+from jointrecon_torch.operators.mri.noncartesian import NonCartesianMRI
 torch.set_num_threads(3)
 NonCartesianMRI(torch.tensor([[0.3, 3.0]]), (8, 8), "radians").gram(torch.ones(2, 8, 8))
 assert torch.get_num_threads() == 3

@@ -2,7 +2,7 @@ import pytest
 import torch
 
 from jointrecon_torch.operators.base import Identity
-from jointrecon_torch.operators.cartesian import CartesianMRI
+from jointrecon_torch.operators.mri.cartesian import CartesianMRI
 from jointrecon_torch.simulation import gaussian_data, poisson_data, sampling_mask
 
 

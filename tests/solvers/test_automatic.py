@@ -4,9 +4,9 @@ import pytest
 import torch
 
 import jointrecon_torch as jr
-from jointrecon_torch.solvers import memory
-from jointrecon_torch.solvers.data_term import DataTerm
-from jointrecon_torch.solvers.noise import dispersion
+from jointrecon_torch.solvers.automatic.noise import dispersion
+from jointrecon_torch.solvers.engine import memory
+from jointrecon_torch.solvers.inner.data_term import DataTerm
 from tests.solvers.problems import blocks, pet_mri, relative_error, steps
 
 SOLVER = steps(5, 8)

@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import jointrecon_torch as jr
-from jointrecon_torch.solvers import fusion
+from jointrecon_torch.solvers.engine import fusion
 from tests.solvers.problems import pet_mri, steps
 
 SCRIPT = """

@@ -10,8 +10,8 @@ import tomli_w
 import torch
 
 import jointrecon_torch as jr
-from jointrecon_torch.app.study import methods, scenes, tuning
-from jointrecon_torch.app.study.cases import SAMPLINGS, Subject, subjects_in
+from jointrecon_torch.app.commands.study import methods, scenes, tuning
+from jointrecon_torch.app.commands.study.cases import SAMPLINGS, Subject, subjects_in
 from tests.app.cases import command
 
 SOLVER = {"max_iterations": 2, "regulariser_steps": 2}

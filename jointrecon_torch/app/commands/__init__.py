@@ -1,0 +1,1 @@
+"""What the commands do: run, tune, sweep and study."""

@@ -1,0 +1,70 @@
+"""Variants of a case for the lesion study: other lesions, other noise, and a patient who moved."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+import scipy.ndimage
+import torch
+from torch import Tensor
+
+from jointrecon_torch.app.commands.study.cases import Case
+from jointrecon_torch.model.fidelities import Gaussian, Poisson
+from jointrecon_torch.simulation import poisson_data
+
+RADII = (8.0, 6.0, 4.0, 3.0, 2.0)
+"""In mm. The largest comes first, since it has the fewest places to go."""
+
+LEVELS = {"hot": 1.0, "cold": 0.0}
+"""A lesion's activity, as a share of the PET image's range."""
+
+_APART = 16.0
+"""The gap between lesions in mm: four times the scanner's resolution."""
+
+
+def without_lesion(case: Case) -> tuple[Tensor, Tensor]:
+    """The PET truth with its lesion healed, and the mask of its white matter, which both lesions lie in."""
+    reference = case.references[0]
+    assert reference.truth is not None
+    level, mri_lesion = (
+        reference.truth[reference.lesions["MRI lesion"]].median(),
+        reference.lesions["MRI lesion"],
+    )
+    healthy = reference.truth.masked_fill(reference.lesions["PET lesion"], level)
+    return healthy, ((healthy - level).abs() < 0.1 * level) & ~mri_lesion
+
+
+def sites(tissue: Tensor, voxel_size: tuple[float, ...], seed: int) -> Tensor:
+    """Discs `(radii, *shape)` at random within the tissue, or as deep in it as they fit."""
+    random, depth = (
+        np.random.default_rng(seed),
+        scipy.ndimage.distance_transform_edt(tissue.numpy(), voxel_size),
+    )
+    positions, gap, masks = np.indices(depth.shape) * np.reshape(voxel_size, (-1, 1, 1)), math.inf, []
+    for radius in RADII:
+        free = depth * (gap >= radius + _APART)
+        if not free.any():
+            raise ValueError("The white matter has no room for all lesions. Use a finer grid or another slice.")
+        row, column = random.choice(np.argwhere(free >= min(radius + 1, free.max())))
+        distance = np.hypot(*(positions - positions[:, row, column, None, None]))
+        masks.append(distance <= radius)
+        gap = np.minimum(gap, distance - radius)
+    return torch.from_numpy(np.stack(masks))
+
+
+def with_pet(case: Case, truth: Tensor, seed: int) -> Case:
+    """The case with new counts from the activity `truth`, at the same sensitivity."""
+    (pet, mri), (reference, other) = case.channels, case.references
+    activity = truth.to(pet.data)
+    counts, _ = poisson_data(pet.operator, activity, float(pet.operator(activity).sum()), seed=seed)
+    channels = (replace(pet, fidelity=Poisson(counts)), mri)
+    return replace(case, channels=channels, references=(replace(reference, truth=truth), other))
+
+
+def shifted(case: Case, distance: float) -> Case:
+    """The case with its MRI moved by `distance` mm along the last axis, through the phase of its k-space."""
+    pet, mri = case.channels
+    size = mri.shape[-1]
+    frequency = (torch.arange(size, device=mri.data.device) - size // 2) / (size * case.voxel_size[-1])
+    kspace = mri.data * torch.exp(-2j * math.pi * frequency * distance)
+    return replace(case, channels=(pet, replace(mri, fidelity=Gaussian(kspace))))

@@ -1,0 +1,114 @@
+"""The table, the plot and the page of a finished sweep."""
+
+import base64
+import csv
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jointrecon_torch.app.commands.sweep.points import Point, describe
+from jointrecon_torch.app.report.charts import line_chart
+from jointrecon_torch.app.report.pages import number, render
+from jointrecon_torch.pictures import png_uri, window
+
+FILES = ("table.csv", "plot.png", "report.html")
+
+_MOST_PICTURED = 60
+_MOST_LISTED = 500
+_MOST_LABELLED = 12
+
+Series = dict[str, dict[str, list[tuple[Any, int]]]]
+"""By the key that is varied first, and then by the other settings: its values, with their points' numbers."""
+
+
+def write_summary(folder: Path, points: Sequence[Point], load: Callable[[int], dict[str, Any]]) -> None:
+    """`load(k)` gives what was saved for point k."""
+    figures = [load(index)["row"] for index in range(len(points))]
+    settings = [({"case": point.case} if point.case else {}) | point.changes for point in points]
+    columns = list(dict.fromkeys(key for row in (*settings, *figures) for key in row))
+    rows = [setting | figure for setting, figure in zip(settings, figures, strict=True)]
+    with (folder / "table.csv").open("w", newline="", encoding="utf-8") as file:
+        writer = csv.DictWriter(file, columns)
+        writer.writeheader()
+        writer.writerows(rows)
+
+    series: Series = {}
+    for index, point in enumerate(points):
+        (key, value), *others = point.changes.items() or [("case", point.case)]
+        rest = ", ".join(filter(None, [point.changes and point.case, describe(dict(others))]))  # type: ignore[list-item]
+        series.setdefault(key, {}).setdefault(rest, []).append((value, index))
+    _plot(folder / "plot.png", series, figures)
+    page = render(
+        "sweep.html",
+        title=points[0].config.title or "Sweep",
+        count=len(points),
+        plot=base64.b64encode((folder / "plot.png").read_bytes()).decode(),
+        columns=columns,
+        rows=rows[:_MOST_LISTED],
+        galleries=_galleries(series, points, load) if len(points) <= _MOST_PICTURED else [],
+    )
+    (folder / "report.html").write_text(page, encoding="utf-8")
+
+
+def _plot(path: Path, series: Series, figures: list[dict[str, float]]) -> None:
+    """The scores over each varied key; without a truth, the misfits."""
+    from matplotlib import rc_context
+    from matplotlib.figure import Figure
+
+    names = list(dict.fromkeys(name for row in figures for name in row))
+    shown = next(filter(None, ([n for n in names if n.endswith(e)] for e in (" SSIM", " misfit", "seconds"))))
+    with rc_context({"text.parse_math": False, "axes.formatter.useoffset": False}):
+        figure = Figure(figsize=(4 * len(shown), 3.2 * len(series) + 0.4), layout="constrained")
+        panels = figure.subplots(len(series), len(shown), squeeze=False)
+        for row, (key, lines) in zip(panels, series.items(), strict=True):
+            values = [value for line in lines.values() for value, _ in line]
+            numeric = all(type(value) in (int, float) for value in values)
+            for axes, name in zip(row, shown, strict=True):
+                for label, line in lines.items():
+                    xs, indices = zip(*(sorted(line) if numeric else [(str(v), i) for v, i in line]), strict=True)
+                    axes.plot(
+                        xs,
+                        [figures[i].get(name, np.nan) for i in indices],
+                        "o-" if numeric else "o",
+                        label=label,
+                    )
+                axes.set(title=name, xlabel=key)
+                if numeric and 0 < 10 * min(values) <= max(values):
+                    axes.set_xscale("log")
+                    axes.xaxis.set_major_formatter("{x:g}")
+                    axes.xaxis.set_minor_formatter("")
+        if 1 < len(lines) <= _MOST_LABELLED:
+            legend = panels[-1, 0].get_legend_handles_labels()
+            figure.legend(*legend, loc="outside lower center", ncols=len(shown), frameon=False)
+        figure.savefig(path, dpi=110)
+
+
+def _galleries(series: Series, points: Sequence[Point], load: Callable[[int], dict[str, Any]]) -> list[dict[str, Any]]:
+    """Each series' images side by side. A channel's share one scale, so that they can be compared."""
+    galleries = []
+    for key, lines in series.items():
+        for rest, line in lines.items():
+            saved, rows = [load(index) for _, index in line], []
+            for name, table in points[line[0][1]].config.channels.items():
+                planes = [point["planes"][name].numpy() for point in saved]
+                limits = window(np.concatenate([plane.ravel() for plane in planes]))
+                items = [
+                    {
+                        "caption": f"{key} = {value}",
+                        "ssim": point["row"].get(f"{name} SSIM"),
+                        "aspect": point["aspect"],
+                        **_picture(plane, limits, "hot" if table.type == "pet" else "grey"),
+                    }
+                    for (value, _), point, plane in zip(line, saved, planes, strict=True)
+                ]
+                rows.append({"name": name, "scale": " to ".join(map(number, limits)), "pictures": items})
+            galleries.append({"title": ", ".join(filter(None, [key, rest])), "rows": rows})
+    return galleries
+
+
+def _picture(plane: np.ndarray, limits: tuple[float, float], colours: str) -> dict[str, Any]:
+    if plane.ndim == 1:
+        return {"chart": line_chart({"signal": (range(len(plane)), plane.tolist())}, across="sample")}
+    return {"uri": png_uri(plane, *limits, colours)}

@@ -1,0 +1,79 @@
+"""From a config and its cases to what `tune` takes."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from jointrecon_torch.app.config.keys import about, check_known
+from jointrecon_torch.app.experiment import Experiment, load
+from jointrecon_torch.learning.case import Case
+from jointrecon_torch.learning.module import NAMES
+
+
+def case_of(experiment: Experiment) -> Case:
+    """The experiment's scans and what they are scored against."""
+    references = experiment.references
+    if all(reference.truth is None for reference in references):
+        raise ValueError("Tuning needs a true image. Name its file as truth in a channel's table.")
+    whole = torch.ones(experiment.grid.shape) if min(experiment.grid.shape) < 11 else None
+    return Case(
+        experiment.channels,
+        [reference.truth for reference in references],
+        [reference.data_range for reference in references],
+        [whole if reference.region is None else reference.region for reference in references],
+        experiment.arguments.get("priors", ()),
+    )
+
+
+@dataclass
+class Cases(Sequence[Case]):
+    """Loads a case when it is asked for, so that a rank holds only its own. All must be like `first`.
+
+    A source is a folder with the config's files, or another config, whose parameters are ignored.
+    """
+
+    config: Path
+    sources: Sequence[Path | None]
+    first: Experiment
+    device: str
+
+    def __len__(self) -> int:
+        return len(self.sources)
+
+    def __getitem__(self, index: Any) -> Any:
+        source = self.sources[index]
+        with about(str(source or self.config)):
+            config, folder = (source, None) if source and source.is_file() else (self.config, source)
+            experiment = load(config, folder, self.device)
+            if _kind(experiment) != _kind(self.first):
+                raise ValueError("its channels, or the proportions of its voxels, are not the first case's.")
+            return case_of(experiment)
+
+
+def _kind(experiment: Experiment) -> tuple[list[str], list[float]]:
+    spacing = np.array(experiment.grid.spacing)
+    return list(experiment.config.channels), (spacing / spacing.min()).round(2).tolist()
+
+
+def starting_values(experiment: Experiment) -> dict[str, Any]:
+    """The automatic choice of whatever the config leaves out, which takes one reconstruction."""
+    given = experiment.arguments
+    names = [n for n in (*NAMES, "iterations") if n != "own_weight" or "weights" not in given]
+    if not (missing := [n for n in names if any(value is None for value in given.get(n, [None]))]):
+        return {}
+    with torch.no_grad():
+        chosen = experiment.run().parameters
+    return {name: chosen[name] for name in missing}
+
+
+def frozen_keys(names: Sequence[str], channels: Sequence[str]) -> list[str]:
+    """Turns "alpha" and "mri.own_weight" into what `CoupledBregman` takes."""
+    keys = {name: name for name in NAMES}
+    keys |= {f"{channel}.{name}": f"{name}.{i}" for i, channel in enumerate(channels) for name in NAMES}
+    with about("--freeze"):
+        check_known(names, keys, "parameter")
+    return [keys[name] for name in names]

@@ -1,0 +1,94 @@
+"""`jointrecon tune`: config and cases → tuning → a tuned config, and a plot of the course."""
+
+from collections.abc import Sequence
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any
+
+from jointrecon_torch.app.commands.sweep.manifest import earlier_manifest, write_manifest
+from jointrecon_torch.app.commands.sweep.team import joined
+from jointrecon_torch.app.commands.tune.cases import Cases, frozen_keys, starting_values
+from jointrecon_torch.app.config.reading import read_config
+from jointrecon_torch.app.experiment import Experiment, load
+from jointrecon_torch.app.loading.network import Network
+from jointrecon_torch.app.output import MANIFEST, check_folder, staged
+from jointrecon_torch.learning import checkpoint, ranks
+from jointrecon_torch.learning.course import Tuning
+from jointrecon_torch.learning.module import NAMES, CoupledBregman
+from jointrecon_torch.learning.tuning import tune
+
+_CHECKPOINT = "checkpoint.pt"
+
+
+def tune_config(
+    config: Path,
+    training: Sequence[Path | None],
+    validation: Sequence[Path],
+    out: Path,
+    *,
+    knots: int | None,
+    network: bool,
+    freeze: Sequence[str],
+    device: str,
+    overwrite: bool,
+    **settings: Any,
+) -> None:
+    """Tune, and fill the folder `out`. Ctrl-C writes the best so far. `settings` go to `tune`."""
+    parsed, state = read_config(config), out / _CHECKPOINT
+    if parsed.method != "coupled_bregman":
+        raise ValueError(f"Only coupled_bregman can be tuned by gradient. Try a sweep for {parsed.method}.")
+    frozen = frozen_keys(freeze, list(parsed.channels))
+    for source in (*training, *validation):
+        if source is not None and not (source.is_dir() or (source.is_file() and source.suffix.lower() == ".toml")):
+            raise FileNotFoundError(f"The case {source} is neither a folder nor a .toml config.")
+    with joined(device) as team:
+        ranks.from_first(lambda: _check(out, overwrite, network))
+        # The parameters are always the config's own, also where the first case is another config.
+        folder = training[0] if training[0] is not None and training[0].is_dir() else None
+        first = load(config, folder, team.device)
+        cases = [Cases(config, sources, first, team.device) for sources in (training, validation)]
+        cases[0][0]  # A missing truth shows before the automatic start is sought.
+        if network and first.network is None:
+            first = replace(first, network=Network.untrained(list(parsed.channels), len(first.grid.shape)))
+        model = _model(first, knots, frozen)
+        if overwrite:
+            ranks.from_first(lambda: state.unlink(missing_ok=True))
+        seen: list[Tuning] = []
+        try:
+            tune(model, *cases, checkpoint=state, callback=seen.append, **settings)
+        except KeyboardInterrupt:
+            if seen and ranks.is_first():
+                _write(out, first, model, seen[-1], "interrupted")
+                print("Interrupted. The same command goes on from here.")
+            raise
+        if ranks.is_first():
+            _write(out, first, model, seen[-1], "completed")
+
+
+def _check(out: Path, overwrite: bool, network: bool) -> None:
+    """A tuning may replace the result that its own checkpoint gave."""
+    if resumable := (out / _CHECKPOINT).exists():
+        checkpoint.load(out / _CHECKPOINT, "checkpoint")
+    names = ["config.toml", "course.png", MANIFEST, *["config.network.pt"] * network]
+    check_folder(out, names, overwrite or (resumable and bool(earlier_manifest(out, "tune"))))
+
+
+def _model(first: Experiment, knots: int | None, frozen: list[str]) -> CoupledBregman:
+    arguments = first.arguments | ranks.from_first(lambda: starting_values(replace(first, network=None)))
+    arguments.pop("priors", None)  # Each case brings its own.
+    if len(first.channels) + len(first.config.priors or ()) == 1:
+        frozen = [*frozen, "own_weight"]  # There is nobody to share with.
+    module = None if first.network is None else first.network.module
+    model = CoupledBregman(**arguments, knots=knots, network=module, frozen=frozen)
+    return model.to(first.channels[0].data.real)
+
+
+def _write(out: Path, first: Experiment, model: CoupledBregman, course: Tuning, status: str) -> None:
+    if first.network is not None:
+        first = replace(first, network=replace(first.network, frozen=model.frozen))
+    learned = {key: value for key, value in model.arguments().items() if key in (*NAMES, "iterations")}
+    with staged(out, overwrite=True) as folder:
+        first.write_config(folder / "config.toml", learned)
+        course.plot().savefig(folder / "course.png", dpi=110)
+        write_manifest(folder, "tune", status=status, best_step=course.best_step, **asdict(course))
+    print(f"{course}\nConfig: {out / 'config.toml'}\nPlot: {out / 'course.png'}")

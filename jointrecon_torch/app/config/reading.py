@@ -1,0 +1,43 @@
+"""Reads and writes config files."""
+
+import os
+import tomllib
+from pathlib import Path
+from typing import Any
+
+import tomli_w
+from pydantic import ValidationError
+
+from jointrecon_torch.app.config.keys import about, explain
+from jointrecon_torch.app.config.schema import VERSION, Config
+from jointrecon_torch.io import read_text
+
+
+def read_config(path: str | os.PathLike[str]) -> Config:
+    """The checked config in a TOML file."""
+    text = read_text(path)
+    with about(str(path)):
+        try:
+            return parse_config(tomllib.loads(text))
+        except tomllib.TOMLDecodeError as error:
+            hint = " Write paths with /, or in 'single quotes'." if "\\" in text else ""
+            raise ValueError(f"not valid TOML: {error}.{hint}") from None
+
+
+def parse_config(content: dict[str, Any]) -> Config:
+    """The checked config from nested tables, such as an edited `tables(config)`."""
+    if isinstance(version := content.get("version"), int) and version > VERSION:
+        raise ValueError(f"it has format {version}, but this program reads {VERSION}. Upgrade jointrecon-torch.")
+    try:
+        return Config.model_validate(content)
+    except ValidationError as error:
+        raise ValueError(explain(error, content)) from None
+
+
+def tables(config: Config) -> dict[str, Any]:
+    """The config as plain nested tables, with its defaults written out."""
+    return config.model_dump(exclude_none=True, warnings=False)
+
+
+def write_config(config: Config, path: Path) -> None:
+    path.write_text(tomli_w.dumps(tables(config)), encoding="utf-8")

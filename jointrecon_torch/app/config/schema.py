@@ -1,0 +1,197 @@
+"""Every key of a config. docs/config.md says what each means."""
+
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import Field, model_validator
+
+from jointrecon_torch.app.config.keys import (
+    Affine,
+    Amount,
+    Amounts,
+    Count,
+    Lengths,
+    Name,
+    NonNegative,
+    Parameter,
+    Positive,
+    Seed,
+    Shape,
+    Source,
+    Table,
+    Widths,
+)
+
+VERSION = 1
+
+
+class Geometry(Table):
+    shape: Shape | None = None
+    voxel_size: Lengths | None = None
+    affine: Affine | None = None
+
+
+class PhantomTable(Table):
+    labels: Source | None = None
+    shape: Shape | None = None
+    voxel_size: Lengths | None = None
+    seed: Seed = 0
+    lesion_radius: NonNegative | None = None
+    levels: dict[str, list[NonNegative]] | None = None
+
+
+class Simulate(Table):
+    image: Source | None = None
+    phantom: Literal["pet", "mri"] | None = None
+    counts: Positive | None = None
+    noise: NonNegative | None = None
+    seed: Seed = 0
+
+
+class Scanner(Table):
+    shorthand = "kind"
+    kind: Literal["mmr", "ring", "parallel"]
+    gaps: bool | None = None
+    radius: Positive | None = None
+    detectors: Count | None = None
+    gap_period: Count | None = None
+    views: Count | None = None
+    bins: Count | None = None
+    bin_size: Positive | None = None
+    first_angle: float | None = None
+
+
+class Sampling(Table):
+    shorthand = "pattern"
+    pattern: Literal["full", "half", "spokes", "spiral", "random", "regular", "radial", "spiral_arms"]
+    fraction: Annotated[float, Field(gt=0, le=1)] | None = None
+    step: Count | None = None
+    axes: list[int] | None = None
+    centre: Seed | None = None
+    seed: Seed | None = None
+    spokes: Count | None = None
+    golden_angle: bool | None = None
+    interleaves: Count | None = None
+    undersampling: Positive | None = None
+
+
+class Settings(Table):
+    """What a channel may set, and the top level may set for all channels."""
+
+    alpha: Parameter | None = None
+    own_weight: Parameter | None = None
+    iterations: Count | None = None
+    solver: dict[str, Any] | None = None
+    guard: dict[str, Any] | bool | None = None
+    transfer: bool | None = None
+    polish: dict[str, Any] | None = None
+    region: Source | None = None
+    lesions: dict[Name, Source] | None = None
+
+
+class Scan(Table):
+    type: Any
+    data: Source | None = None
+    simulate: Simulate | None = None
+    nonnegative: bool = False
+
+
+class ChannelTable(Settings, Geometry, Scan):
+    variance: Amount | None = None
+    weights: dict[str, Parameter] | None = None
+    truth: Source | None = None
+    data_range: Positive | None = None
+
+    @model_validator(mode="after")
+    def _one_of_each(self) -> Self:
+        if (self.data is None) == (self.simulate is None):
+            raise ValueError("needs either data, a file, or a simulate table.")
+        if self.weights is not None and self.own_weight is not None:
+            raise ValueError("give own_weight or weights, not both.")
+        if self.simulate is not None:
+            if self.simulate.image and self.simulate.phantom:
+                raise ValueError("simulate takes an image or a phantom, not both.")
+            needed, other = ("counts", "noise") if self.type == "pet" else ("noise", "counts")
+            if getattr(self.simulate, needed) is None or getattr(self.simulate, other) is not None:
+                raise ValueError(f"simulate needs {needed}, and not {other}, for the type {self.type!r}.")
+        return self
+
+
+class PET(ChannelTable):
+    type: Literal["pet"]
+    nonnegative: bool = True
+    scanner: Scanner | None = None
+    fwhm: Widths = Field(default=[0.0])
+    factors: Amounts | None = None
+    attenuation: Source | None = None
+    attenuation_units: Literal["1/mm", "1/cm"] = "1/mm"
+    randoms: Amount | None = None
+    scatter: Amount | None = None
+    delayeds: Source | None = None
+    delayeds_fwhm: NonNegative = 20.0
+    fidelity: Literal["poisson", "gaussian"] | None = None
+
+
+class MRI(ChannelTable):
+    type: Literal["mri"]
+    mask: Source | None = None
+    sampling: Sampling | None = None
+    trajectory: Source | None = None
+    units: Literal["radians", "cycles_per_voxel", "cycles_per_fov"] | None = None
+    coil_axis: int | None = None
+    coils: Source | None = None
+    espirit: dict[str, Any] | None = None
+    noise: Source | None = None
+    whiten: bool = True
+
+
+class Picture(ChannelTable):
+    type: Literal["image"]
+    fwhm: Widths = Field(default=[0.0])
+
+
+class Prior(Table):
+    shorthand = "image"
+    image: Source
+    affine: Affine | None = None
+
+
+class Heading(Table):
+    version: Count = VERSION
+    title: str | None = None
+    data_folder: str | None = None
+    method: str = "coupled_bregman"
+    scheme: Literal["infimal_convolution", "bregman"] | None = None
+    precision: Literal["float32", "float64"] = "float32"
+    network: str | None = None
+
+
+class Config(Settings, Heading):
+    options: dict[str, Any] | None = None
+    grid: Geometry | None = None
+    phantom: PhantomTable | None = None
+    priors: dict[Name, Prior] | None = None
+    channels: Annotated[dict[Name, Annotated[PET | MRI | Picture, Field(discriminator="type")]], Field(min_length=1)]
+
+    @model_validator(mode="after")
+    def _distinct_names(self) -> Self:
+        if shared := set(self.channels) & set(self.priors or ()):
+            raise ValueError(f"{shared.pop()!r} names both a channel and a prior. Rename one.")
+        return self
+
+    @model_validator(mode="after")
+    def _network_has_parameters(self) -> Self:
+        if self.network is None:
+            return self
+        if self.method != "coupled_bregman":
+            raise ValueError(f"The method {self.method} takes no network. Leave that out.")
+        alone = len(self.channels) + len(self.priors or ()) == 1
+        for name, table in self.channels.items():
+            for key in ("alpha", "iterations", *(() if alone or table.weights else ("own_weight",))):
+                if self.setting(name, key) is None:
+                    raise ValueError(f"A network modifies given parameters, so {name} needs {key}.")
+        return self
+
+    def setting(self, channel: str, key: str) -> Any:
+        """A channel's own value of one of the `Settings`, or else the top level's."""
+        own = getattr(self.channels[channel], key)
+        return getattr(self, key) if own is None else own

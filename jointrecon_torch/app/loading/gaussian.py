@@ -1,0 +1,45 @@
+"""The Gaussian data term of a config's channel, and the channel whose data are an image."""
+
+from torch import Tensor
+
+from jointrecon_torch.app.config.schema import ChannelTable, Picture
+from jointrecon_torch.app.loading.files import Files
+from jointrecon_torch.app.loading.grids import Grid, spread
+from jointrecon_torch.app.loading.simulated import Subject
+from jointrecon_torch.model.channel import Channel
+from jointrecon_torch.model.fidelities import Gaussian
+from jointrecon_torch.operators.base import Identity, LinearOperator
+from jointrecon_torch.operators.blur import GaussianBlur
+from jointrecon_torch.simulation import gaussian_data
+from jointrecon_torch.tensors import check_nonnegative, safe_divide
+
+
+def weighted(data: Tensor, table: ChannelTable, files: Files) -> Gaussian:
+    """The data, weighted by 1 / variance. A variance of 0 marks an entry that was not measured."""
+    if table.variance is None:
+        return Gaussian(data)
+    variance = files.array(table.variance)
+    check_nonnegative(variance, "variance")
+    if not variance.any():
+        raise ValueError("variance is 0 everywhere, which leaves no data.")
+    return Gaussian(data, safe_divide(1, variance))
+
+
+def simulated(operator: LinearOperator, subject: Subject, table: ChannelTable) -> Tensor:
+    assert table.simulate is not None
+    return gaussian_data(operator, subject.image, table.simulate.noise or 0, table.simulate.seed)
+
+
+def build_image(table: Picture, files: Files, subject: Subject | None) -> tuple[Channel, Grid]:
+    """Denoising or deblurring."""
+    if table.data is not None:
+        data, grid = files.image(table.data)
+        grid = files.placed(grid, table)
+    else:
+        assert subject is not None
+        grid = subject.grid
+    fwhm = spread(table.fwhm, len(grid.shape), "fwhm")
+    operator = GaussianBlur(grid.shape, fwhm, grid.spacing) if any(fwhm) else Identity(grid.shape)
+    if subject is not None:
+        data = simulated(operator, subject, table)
+    return Channel(operator, weighted(data, table, files), table.nonnegative), grid

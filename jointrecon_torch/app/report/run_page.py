@@ -1,0 +1,141 @@
+"""The report of a run: one HTML page that needs no other file."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from jointrecon_torch.app.config.schema import MRI, PET, ChannelTable
+from jointrecon_torch.app.experiment import Experiment
+from jointrecon_torch.app.report.charts import line_chart
+from jointrecon_torch.app.report.pages import render
+from jointrecon_torch.app.report.views import views_of
+from jointrecon_torch.model.channel import Channel
+from jointrecon_torch.model.fidelities import Poisson
+from jointrecon_torch.pictures import COLOURS, displayed, png_uri, window
+from jointrecon_torch.solvers.result import Result
+
+_OPTIMALITY = {"gap": "gap", "image_constraint": "constraint on u", "auxiliary_constraint": "constraint on z"}
+
+
+@dataclass(frozen=True)
+class Panel:
+    title: str
+    values: np.ndarray
+    limits: tuple[float, float]
+    colours: str = "grey"
+    note: str = ""
+
+
+def report_html(
+    experiment: Experiment, result: Result, plain: list[Tensor], metrics: dict[str, Any], config: str
+) -> str:
+    """The page, from the `plain` reconstructions and the text of the resolved `config`."""
+    sections = []
+    for index, (name, figures) in enumerate(metrics["channels"].items()):
+        baseline = _plain_name(experiment.channels[index], experiment.config.channels[name])
+        images = _images(experiment, index, result.images[index], plain[index], baseline, figures)
+        sections.append(
+            {
+                "name": name,
+                "figures": figures,
+                "baseline": baseline,
+                "images": _gallery(images, experiment),
+                "maps": _gallery(_maps(result, index), experiment, first_view_only=True),
+                "charts": _charts(figures),
+            }
+        )
+    priors = zip(experiment.config.priors or (), map(displayed, experiment.arguments.get("priors", ())), strict=True)
+    return render(
+        "report.html",
+        title=experiment.config.title or "Reconstruction",
+        grid=experiment.grid,
+        metrics=metrics,
+        sections=sections,
+        priors=_gallery([Panel(name, image, window(image)) for name, image in priors], experiment),
+        config=config,
+    )
+
+
+def _plain_name(channel: Channel, table: ChannelTable) -> str:
+    if isinstance(channel.fidelity, Poisson):
+        return "MLEM"
+    single_coil = channel.data.ndim == len(channel.shape)
+    cartesian = channel.operator.sampled() is not None
+    return "Zero filling" if isinstance(table, MRI) and single_coil and cartesian else "Least squares"
+
+
+def _images(
+    experiment: Experiment, index: int, image: Tensor, plain: Tensor, baseline: str, figures: dict[str, Any]
+) -> list[Panel]:
+    values, truth = displayed(image), experiment.references[index].truth
+    colours = "hot" if isinstance(list(experiment.config.channels.values())[index], PET) else "grey"
+    limits = window(values if truth is None else truth.numpy())
+    if truth is not None:
+        limits = limits[0], max(limits[1], min(float(truth.max()), 1.5 * limits[1]))
+    notes = [f"SSIM {scores['ssim']:.3f}" if scores.get("ssim") else "" for scores in (figures["plain"], figures)]
+    panels = [
+        Panel(baseline, displayed(plain), limits, colours, notes[0]),
+        Panel("Result", values, limits, colours, notes[1]),
+    ]
+    if truth is None:
+        label, difference = (
+            f"Result − {baseline if baseline.isupper() else baseline.lower()}",
+            values - displayed(plain),
+        )
+    else:
+        panels.append(Panel("Truth", truth.numpy(), limits, colours))
+        label, difference = "Result − truth", values - truth.numpy()
+    reach = max(window(abs(difference))[1], 1e-3 * limits[1])
+    return [*panels, Panel(label, difference, (-reach, reach), "diverging")]
+
+
+def _maps(result: Result, index: int) -> list[Panel]:
+    panels = []
+    if len(result.unconverged) == len(result.images):
+        values = displayed(result.unconverged[index])
+        panels.append(Panel("Not converged", values, window(values), "hot", "last inner solve"))
+    if index in result.disagreement:
+        values = displayed(result.disagreement[index])
+        panels.append(Panel("Disagreement", values, (0.0, 1.0), "hot", "coupling loosened"))
+    return panels
+
+
+def _gallery(panels: list[Panel], experiment: Experiment, first_view_only: bool = False) -> list[dict[str, Any]]:
+    """Each panel's pictures. Signals on the same scale share a chart."""
+    if len(experiment.grid.shape) == 1:
+        groups: dict[Any, list[Panel]] = {}
+        for panel in panels:
+            groups.setdefault(panel.limits, []).append(panel)
+        x = range(experiment.grid.shape[0])
+        return [
+            {
+                "title": group[0].title if len(group) == 1 else "Signal",
+                "chart": line_chart({panel.title: (x, panel.values.tolist()) for panel in group}, across="sample"),
+            }
+            for group in groups.values()
+        ]
+    views = views_of(experiment.grid)
+    if first_view_only:
+        views = [max(views, key=lambda view: view.of(np.empty(experiment.grid.shape, bool)).size)]
+    return [
+        {
+            **vars(panel),
+            "stops": ", ".join(COLOURS[panel.colours]),
+            "pictures": [(view, png_uri(view.of(panel.values), *panel.limits, panel.colours)) for view in views],
+        }
+        for panel in panels
+    ]
+
+
+def _charts(figures: dict[str, Any]) -> list[dict[str, Any]]:
+    history, scored = figures["history"], figures["ssim_history"]
+    steps = range(1, len(history.get("misfit", ())) + 1)
+    optimality = {label: (steps, history[key]) for key, label in _OPTIMALITY.items() if key in history}
+    charts = {
+        "SSIM": line_chart({"SSIM": (scored["iteration"], scored["ssim"])}) if len(scored["ssim"]) > 1 else "",
+        "Data misfit": line_chart({"misfit": (steps, history.get("misfit", []))}, log=True),
+        "End of each inner solve": line_chart(optimality, log=True),
+    }
+    return [{"title": title, "chart": chart} for title, chart in charts.items() if chart]

@@ -1,0 +1,46 @@
+"""Which planes of an image the report shows, and which way up."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from jointrecon_torch.app.loading.grids import Grid
+
+_ACROSS = ("sagittal", "coronal", "axial")
+
+
+@dataclass(frozen=True)
+class View:
+    """A plane whose `rows` and `columns` are each (axis, direction), at `index` along the remaining axis."""
+
+    label: str
+    rows: tuple[int, int]
+    columns: tuple[int, int]
+    index: int
+    aspect: float
+    """Width over height, in mm."""
+
+    def of(self, image: np.ndarray) -> np.ndarray:
+        plane = np.moveaxis(image, (self.rows[0], self.columns[0]), (0, 1))[:: self.rows[1], :: self.columns[1]]
+        return plane if plane.ndim == 2 else plane[..., self.index]
+
+
+def views_of(grid: Grid) -> list[View]:
+    """A 2D image, or a volume's three central planes. With an affine they lie as radiologists expect."""
+    ndim, extent = len(grid.shape), np.multiply(grid.shape, grid.spacing)
+    axes, names = [(axis, 1) for axis in range(ndim)], [f"axis {axis}" for axis in range(ndim)]
+    if grid.affine is not None:
+        from nibabel.orientations import io_orientation
+
+        # Top to bottom, front to back, and the patient's right to left: each against its axis of RAS.
+        pointing = io_orientation(grid.affine).astype(int)[:ndim]
+        axes = [(int(axis), -int(pointing[axis, 1])) for axis in np.argsort(-pointing[:, 0])]
+        names = [_ACROSS[world] for world, _ in pointing]
+    if ndim == 2:
+        return [View("", axes[0], axes[1], 0, extent[axes[1][0]] / extent[axes[0][0]])]
+    views = []
+    for axis, _ in axes:
+        rows, columns = (pair for pair in axes if pair[0] != axis)
+        index = grid.shape[axis] // 2
+        views.append(View(f"{names[axis]}, plane {index}", rows, columns, index, extent[columns[0]] / extent[rows[0]]))
+    return views

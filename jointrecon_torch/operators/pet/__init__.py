@@ -1,0 +1,1 @@
+"""PET scanners and their projectors."""

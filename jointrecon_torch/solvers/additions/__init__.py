@@ -1,0 +1,1 @@
+"""What goes beyond the paper's iteration. `protocol` says how an addition joins it."""

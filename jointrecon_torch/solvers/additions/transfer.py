@@ -1,0 +1,66 @@
+"""Contrast transfer: the part of an image that is a function of the other images' intensities.
+
+Edges say where an image may jump, but not by how much, so small structures stay as noisy as their own few
+counts. Tissues that look alike in one scan tend to look alike in another. The template m = Σⱼ fⱼ(|uⱼ|) pools
+the data of all such pixels, and the regulariser then acts on what is left, u − m.
+"""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from jointrecon_torch.model.edges import phase_of
+from jointrecon_torch.solvers.automatic.noise import curvature
+from jointrecon_torch.solvers.engine.flat import total
+from jointrecon_torch.solvers.inner.data_term import DataTerm
+from jointrecon_torch.tensors import last_axes, safe_divide
+
+REFIT_EVERY = 5
+"""Bregman iterations between fits, while the other images change."""
+
+_KNOTS = 24
+"""Of each piecewise linear function f."""
+
+_PIXELS_AT_ONCE = 600_000
+"""Small images share a pass of the operator, which is quicker. Large ones would only take more memory."""
+
+_SMOOTHING = 1e-3
+"""Ties neighbouring knots together, so that those which few pixels reach are still determined."""
+
+
+@torch.no_grad()
+def fit_template(data: DataTerm, image: Tensor, guides: Sequence[Tensor]) -> Tensor:
+    """The template that explains the data best, by least squares weighted with the noise near `image`."""
+    channel = data.channel
+    ndim, batch = len(channel.shape), channel.batch
+    root = curvature(data, image).sqrt()
+    phase = phase_of(image, ndim) if image.is_complex() else 1
+    levels = [_levels(guide.abs() if guide.is_complex() else guide, ndim).to(root.dtype) for guide in guides]
+    knots = [(level, knot) for level in levels for knot in range(_KNOTS)]
+
+    def columns_of(pairs: Sequence[tuple[Tensor, int]]) -> Tensor:
+        hats = torch.stack([(phase * _hat(*pair)).expand(image.shape) for pair in pairs])
+        return (root * channel.operator(hats)).reshape(len(pairs), *batch, -1).movedim(0, -2)
+
+    group = max(1, _PIXELS_AT_ONCE // image.numel())
+    columns = torch.cat([columns_of(knots[k : k + group]) for k in range(0, len(knots), group)], dim=-2)
+    normal = (columns.conj() @ columns.mT).real.double()
+    right = (columns.conj() @ (root * channel.fidelity.signal).reshape(*batch, -1, 1)).real.double()
+
+    identity = torch.eye(len(knots), dtype=normal.dtype, device=normal.device)
+    slopes = identity.unflatten(0, (len(guides), _KNOTS)).diff(dim=1).flatten(0, 1)
+    size = normal.diagonal(dim1=-2, dim2=-1).mean(-1)[..., None, None]
+    penalty = _SMOOTHING * torch.where(size > 0, size, 1) * (slopes.T @ slopes + 1e-3 * identity)
+    values = torch.linalg.solve(normal + penalty, right).to(root.dtype).reshape(*batch, len(knots), *[1] * ndim)
+    terms = zip(values.unbind(len(batch)), knots, strict=True)
+    return phase * total(value * _hat(*pair) for value, pair in terms)
+
+
+def _levels(guide: Tensor, ndim: int) -> Tensor:
+    low, high = guide.amin(last_axes(ndim), keepdim=True), guide.amax(last_axes(ndim), keepdim=True)
+    return (_KNOTS - 1) * safe_divide(guide - low, high - low)
+
+
+def _hat(level: Tensor, knot: int) -> Tensor:
+    return (1 - (level - knot).abs()).clamp(min=0)

@@ -1,0 +1,1 @@
+"""Choices that are made from the data alone."""

@@ -1,0 +1,79 @@
+"""Chooses α and the own weights from the data alone. Both choices are independent of the data's units."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from jointrecon_torch.operators.blur import gaussian_blur
+from jointrecon_torch.solvers.automatic.noise import curvature, dispersion, noise_in_gradient, white_noise
+from jointrecon_torch.solvers.inner.subproblem import Track
+from jointrecon_torch.tensors import last_axes, squared_magnitude
+
+_NOISE_FORCE = 0.03
+"""The push that noise gives a pixel in one iteration, as a fraction of the force that TV can hold."""
+
+_NOISE_WIDTH = 0.55
+"""In pixels. The push is averaged a little, since TV resists smooth noise, such as PET's, less than white noise."""
+
+_CLEAR_SNR = 10.0
+"""Fine detail with this signal-to-noise ratio is as good as known."""
+
+_PEERS = 4.0
+"""Channels whose trust is within this factor are about as good as each other."""
+
+
+@torch.no_grad()
+def choose_alpha(track: Track, boost: Tensor | float = 1.0) -> float | Tensor:
+    """The α at which noise pushes on the image with a small, fixed force, times `boost`."""
+    ndim = len(track.grid.shape)
+
+    def level(noise: Tensor) -> Tensor:
+        smooth = gaussian_blur(noise, [_NOISE_WIDTH] * ndim)
+        return squared_magnitude(smooth).mean(last_axes(ndim), keepdim=True).sqrt()
+
+    force = level(noise_in_gradient(track.data, track.image)) / level(_white_image(track))
+    return _plain(boost * torch.where(force > 0, _NOISE_FORCE / force, 1))
+
+
+@torch.no_grad()
+def choose_roles(tracks: Sequence[Track], priors: int) -> list[tuple[float | Tensor, Tensor | float]]:
+    """Each channel's own weight, and the boost to its α, by how well it sees fine detail beside the others.
+
+    A leader keeps to its own edges, except that an undersampled one takes a tenth from the others, who do not
+    share its aliasing. Peers take a tenth. A follower takes half or more, the less it sees by itself.
+    A borrower forgets its residual instead of adding it up, so one that has detail to fit gets a larger α.
+    """
+    if len(tracks) + priors == 1:
+        return [(1.0, 1.0)]
+    trust = [_trust(track).double() for track in tracks]
+    roles: list[tuple[float | Tensor, Tensor | float]] = []
+    for index, (track, own) in enumerate(zip(tracks, trust, strict=True)):
+        others = [*trust[:index], *trust[index + 1 :], *[torch.full_like(own, _PEERS)] * priors]
+        best = torch.stack(others).amax(0)
+        leads, follows = own >= _PEERS * best, _PEERS * own <= best
+        missing = max(1 - float(track.data.seen.sum()) / math.prod(track.grid.shape), 0)
+        borrower = torch.where(follows, (3 * own).clamp(0.05, 0.5), 0.9)
+        weight = torch.where(leads, 1 - min(0.2 * missing, 0.1), borrower)
+        roles.append((_plain(weight), torch.where(leads, 1, (8 * weight).clamp(1, 4))))
+    return roles
+
+
+def _trust(track: Track) -> Tensor:
+    """From 0 to 1, by the signal-to-noise ratio of pixel-sized detail."""
+    data, noise = track.data, _white_image(track)
+    detail = noise - gaussian_blur(noise, [1.0] * noise.ndim)
+    information = squared_magnitude(data.channel.operator(detail)) * curvature(data, track.image) / dispersion(data)
+    gain = information.reshape(*data.channel.batch, -1).sum(-1) / detail.square().sum()
+    snr = data.scale * gain.sqrt().reshape(data.scale.shape)
+    return (snr / _CLEAR_SNR).nan_to_num().clamp(1e-6, 1)
+
+
+def _white_image(track: Track) -> Tensor:
+    return white_noise(track.image[(0,) * len(track.data.channel.batch)].real)
+
+
+def _plain(choice: Tensor) -> float | Tensor:
+    """A number for a single case."""
+    return float(choice) if choice.numel() == 1 else choice

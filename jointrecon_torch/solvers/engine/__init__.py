@@ -1,0 +1,1 @@
+"""What makes the solver fast and small. None of it changes a result."""

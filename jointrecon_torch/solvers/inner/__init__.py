@@ -1,0 +1,1 @@
+"""One channel's subproblem: Algorithm 1, its data term and its regulariser."""
