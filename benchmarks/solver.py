@@ -11,7 +11,7 @@ from common import brainweb_case, side_by_side
 
 from jointrecon_torch.operators.base import LinearMap
 from jointrecon_torch.solvers.engine import fusion
-from jointrecon_torch.solvers.inner import regulariser as coupling
+from jointrecon_torch.solvers.inner import regulariser
 from jointrecon_torch.trees import tensors_in
 
 
@@ -31,7 +31,7 @@ def shares(experiment):
     experiment.run()
     with (
         patch.object(LinearMap, "apply", timed("operators", LinearMap.apply)),
-        patch.object(coupling, "repeat", timed("regulariser", fusion.repeat)),
+        patch.object(regulariser, "repeat", timed("regulariser", fusion.repeat)),
     ):
         start = time.perf_counter()
         experiment.run()
@@ -42,7 +42,7 @@ def shares(experiment):
 @torch.no_grad()
 def step_beside_a_copy(experiment):
     """PET's step beside a copy that reads and writes as many bytes as the step must, in arrays of the same size."""
-    with patch.object(coupling, "repeat", wraps=fusion.repeat) as spy:
+    with patch.object(regulariser, "repeat", wraps=fusion.repeat) as spy:
         experiment.run(iterations=1)
     step, constants, variables, _, _ = spy.call_args_list[0].args
     moved = sum(t.nbytes for t in tensors_in(constants)) + 2 * sum(t.nbytes for t in tensors_in(variables))

@@ -6,7 +6,11 @@ Names are imported at first use, so the command line can answer without loading 
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from jointrecon_torch import former_modules
+
 __version__ = "0.1.0"
+
+former_modules.install()
 
 if TYPE_CHECKING:
     from jointrecon_torch import io as io

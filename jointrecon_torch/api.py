@@ -8,7 +8,7 @@ from jointrecon_torch.learning.ssim import ssim
 from jointrecon_torch.learning.tuning import tune
 from jointrecon_torch.model.channel import Channel
 from jointrecon_torch.model.distances import bregman_distance, infimal_convolution_integrand
-from jointrecon_torch.model.fidelities import Gaussian, Poisson
+from jointrecon_torch.model.fidelities import Fidelity, Gaussian, Poisson
 from jointrecon_torch.operators.base import Identity, LinearOperator
 from jointrecon_torch.operators.blur import GaussianBlur
 from jointrecon_torch.operators.gradient import Gradient
@@ -22,18 +22,22 @@ from jointrecon_torch.operators.resample import Resample
 from jointrecon_torch.progress import progress_bar
 from jointrecon_torch.solvers.additions.guard import Guard
 from jointrecon_torch.solvers.additions.polish import Polish
+from jointrecon_torch.solvers.additions.protocol import Addition
 from jointrecon_torch.solvers.bregman import coupled_bregman
-from jointrecon_torch.solvers.inner.pdhg import PDHG
+from jointrecon_torch.solvers.inner.settings import PDHG
 from jointrecon_torch.solvers.parameters import Schedule
 from jointrecon_torch.solvers.plain import plain_reconstruction
-from jointrecon_torch.solvers.result import Result, Status
+from jointrecon_torch.solvers.result import Result
+from jointrecon_torch.solvers.status import Status
 
 __all__ = [
     "PDHG",
+    "Addition",
     "CartesianMRI",
     "Case",
     "Channel",
     "CoupledBregman",
+    "Fidelity",
     "Gaussian",
     "GaussianBlur",
     "Gradient",

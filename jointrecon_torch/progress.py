@@ -3,7 +3,8 @@
 from collections.abc import Callable
 from typing import Any
 
-from jointrecon_torch.solvers.result import Result, Status
+from jointrecon_torch.solvers.result import Result
+from jointrecon_torch.solvers.status import Status
 
 
 def progress_bar(total: int | None = None, label: str = "Reconstructing") -> Callable[[Result], None]:

@@ -1,10 +1,11 @@
-"""Reaches the tensors inside nested tuples, lists and dataclasses."""
+"""Reaches the tensors inside nested tuples, lists, dictionaries and dataclasses."""
 
 import copy
 import dataclasses
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+import torch
 from torch import Tensor
 
 Tree = TypeVar("Tree")
@@ -17,7 +18,9 @@ def map_tensors(function: Callable[[Tensor], Any], tree: Tree) -> Tree:
         node = function(node)
     elif isinstance(node, tuple | list):
         node = getattr(type(node), "_make", type(node))([map_tensors(function, item) for item in node])
-    elif dataclasses.is_dataclass(node):
+    elif type(node) is dict:
+        node = {key: map_tensors(function, item) for key, item in node.items()}
+    elif dataclasses.is_dataclass(node) and not isinstance(node, type):
         node = copy.copy(node)
         vars(node).update({name: map_tensors(function, value) for name, value in vars(node).items()})
     return node
@@ -34,3 +37,10 @@ def with_tensors(tree: Tree, tensors: Any) -> Tree:
     """A copy of `tree` that holds `tensors` instead of its own, in the order of `tensors_in`."""
     remaining = iter(tensors)
     return map_tensors(lambda _: next(remaining), tree)
+
+
+def select_cases(chosen: Tensor, first: Tree, second: Tree) -> Tree:
+    """`first` for the cases that are `chosen`, and `second` for the rest. Each tensor begins with the batch."""
+    mask, pairs = chosen.reshape(-1, 1), zip(tensors_in(first), tensors_in(second), strict=True)
+    mixed = [torch.where(mask, a.reshape(len(mask), -1), b.reshape(len(mask), -1)).reshape(a.shape) for a, b in pairs]
+    return with_tensors(first, mixed)

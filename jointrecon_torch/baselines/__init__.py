@@ -8,7 +8,7 @@ Each returns a `Result` as `coupled_bregman` does, and records no gradients. The
         that goes on from the last, and more of them only come closer to the minimiser.
     solver: By default `PDHG(10, None, 10)`: ten projections. Meeting a tolerance ends the run.
     voxel_size: As in `coupled_bregman`.
-    callback: Gets the result after each iteration, and ends the run by returning True.
+    callback: Gets the result after each iteration, and ends the run by returning a true value.
 """
 
 from collections.abc import Callable

@@ -10,20 +10,19 @@ from jointrecon_torch.baselines.priors import TotalVariation
 from jointrecon_torch.baselines.stack import Stack
 from jointrecon_torch.solvers.engine.flat import Field, FlatGrid
 from jointrecon_torch.solvers.engine.fusion import repeat
-from jointrecon_torch.solvers.inner.pdhg import PDHG, Optimality
-from jointrecon_torch.tensors import safe_divide
+from jointrecon_torch.solvers.inner.protocols import Optimality
+from jointrecon_torch.solvers.inner.settings import PDHG
+from jointrecon_torch.solvers.inner.step_sizes import RegulariserSteps
 
-_RELAXATION = 1.9
 
-
-class Variables(NamedTuple):
+class PriorVariables(NamedTuple):
     """The extrapolated image and the prior's dual, both padded."""
 
     x_bar: Tensor
     dual: Field
 
 
-class Steps(NamedTuple):
+class PriorConstants(NamedTuple):
     """The constants of a step."""
 
     sigma: Tensor
@@ -34,16 +33,16 @@ class Steps(NamedTuple):
 
 
 def step(
-    grid: FlatGrid, prior: TotalVariation, steps: Steps, pull: Tensor, x: Tensor, state: Variables
-) -> tuple[Tensor, Variables]:
+    grid: FlatGrid, prior: TotalVariation, constants: PriorConstants, pull: Tensor, x: Tensor, state: PriorVariables
+) -> tuple[Tensor, PriorVariables]:
     """One over-relaxed primal-dual step, with the data term's force as part of the constant `pull`."""
     old, slope = tuple(map(grid.inside, state.dual)), prior.differences(grid, state.x_bar)
-    new = prior.prox(tuple(p + steps.sigma * d for p, d in zip(old, slope, strict=True)), steps.sigma)
-    relaxed = [p + steps.relaxation * (p_new - p) for p, p_new in zip(old, new, strict=True)]
+    new = prior.prox(tuple(p + constants.sigma * d for p, d in zip(old, slope, strict=True)), constants.sigma)
+    relaxed = [p + constants.relaxation * (p_new - p) for p, p_new in zip(old, new, strict=True)]
     dual = tuple(map(grid.store, state.dual, relaxed))
-    x_new = (steps.tau * (steps.inertia * x + pull + prior.divergence(grid, dual))).maximum(steps.floor)
+    x_new = (constants.tau * (constants.inertia * x + pull + prior.divergence(grid, dual))).maximum(constants.floor)
     x_bar = grid.store(state.x_bar, 2 * x_new - x)
-    return grid.store(x, x + steps.relaxation * (x_new - x)), Variables(x_bar, dual)
+    return grid.store(x, x + constants.relaxation * (x_new - x)), PriorVariables(x_bar, dual)
 
 
 def optimality(stack: Stack, value: Tensor, residual: Tensor) -> Optimality:
@@ -60,45 +59,41 @@ class Convex:
     stack: Stack
     settings: PDHG
     prior: TotalVariation
-    steps: Steps
+    constants: PriorConstants
     stiffness: Tensor
 
     @classmethod
     def of(cls, stack: Stack, settings: PDHG, prior: TotalVariation) -> "Convex":
         stack = stack.paced()
         reach, stiffness = prior.reach(stack.scale).reshape(-1, 1, 1), stack.stiffness
-        load, stiffest = prior.load(stack.grid) * torch.ones_like(reach), stiffness.amax(-1, keepdim=True)
-        # Where the data term limits the step anyway, a longer reach would only slow the dual down.
-        reach = 1 / (1 / reach + 2 * safe_divide(stiffest.amin(1, keepdim=True), load.mean(-1, keepdim=True)))
-        relaxation = 1.0 if settings.regulariser_steps == 1 else _RELAXATION
-        # The second term keeps the relaxed step within the data term's limit, since its dual is not relaxed.
-        inertia = load / reach + (relaxation - 1) * stiffest
-        steps = Steps(0.5 / reach, 1 / (inertia + stiffness), inertia, stack.floor, relaxation)
-        return cls(stack, settings, prior, steps, stiffness)
+        load = prior.load(stack.grid) * torch.ones_like(reach)
+        steps = RegulariserSteps.of(reach, load, stiffness, settings.regulariser_steps)
+        constants = PriorConstants(steps.sigma, steps.tau, steps.inertia, stack.floor, steps.relaxation)
+        return cls(stack, settings, prior, constants, stiffness)
 
     def at(self, iteration: int) -> "Convex":
         """The regulariser for an iteration, counted from 1: always the same."""
         return self
 
-    def start(self, x: Tensor) -> Variables:
+    def start(self, x: Tensor) -> PriorVariables:
         """The variables with a dual of 0."""
         grid = self.stack.grid
         slope = self.prior.differences(grid, grid.pad(x))
-        return Variables(grid.pad(x), tuple(grid.pad(torch.zeros_like(part)) for part in slope))
+        return PriorVariables(grid.pad(x), tuple(grid.pad(torch.zeros_like(part)) for part in slope))
 
-    def descend(self, image: Tensor, gradient: Tensor, variables: Variables) -> tuple[Tensor, Variables]:
+    def descend(self, image: Tensor, dual_image: Tensor, variables: PriorVariables) -> tuple[Tensor, PriorVariables]:
         """See `Regulariser`."""
         grid, x, pull = (
             replace(self.stack.grid, overwrite=True),
             image.clone(),
-            self.stiffness * image - gradient,
+            self.stiffness * image - dual_image,
         )
         count, fused = self.settings.regulariser_steps, self.settings.fused
-        x, variables = repeat(step, (grid, self.prior, self.steps, pull), (x, variables), count, fused)
-        return x.maximum(self.steps.floor), variables
+        x, variables = repeat(step, (grid, self.prior, self.constants, pull), (x, variables), count, fused)
+        return x.maximum(self.constants.floor), variables
 
-    def optimality(self, image: Tensor, gradient: Tensor, variables: Variables) -> Optimality:
+    def optimality(self, image: Tensor, dual_image: Tensor, variables: PriorVariables) -> Optimality:
         """See `Regulariser`."""
         grid, dual = self.stack.grid, variables.dual
         value = self.prior.value(self.prior.differences(grid, grid.pad(image)), tuple(map(grid.inside, dual)))
-        return optimality(self.stack, value, gradient - self.prior.divergence(grid, dual))
+        return optimality(self.stack, value, dual_image - self.prior.divergence(grid, dual))

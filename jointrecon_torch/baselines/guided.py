@@ -29,14 +29,13 @@ from jointrecon_torch.baselines.runs import (
     follow,
 )
 from jointrecon_torch.baselines.separate import bregman_tv, tv
+from jointrecon_torch.model.edges import normals_of
 from jointrecon_torch.solvers.engine.flat import FlatGrid
 from jointrecon_torch.solvers.result import Result
 from jointrecon_torch.tensors import (
     check_choice,
     check_count,
     check_finite,
-    last_axes,
-    safe_divide,
     to_tensor,
 )
 
@@ -68,10 +67,7 @@ def directional_tv(
         raise ValueError(f"gamma must lie in [0, 1], not {gamma}.")
 
     def prior(image: Tensor) -> tuple[FlatGrid, TotalVariation]:
-        grid, ndim = task.grid, len(task.gradient.shape)
-        slope = task.gradient(image)
-        length = slope.square().sum(-ndim - 1, keepdim=True).sqrt()
-        normals = safe_divide(slope, length.hypot(edge * length.amax(last_axes(ndim), keepdim=True)))
+        grid, normals = task.grid, normals_of(image, task.nabla, edge)
         return grid, DirectionalVariation(grid.flatten_field(math.sqrt(gamma) * normals))
 
     return _guided(task, prior, priors, guide, guide_method, callback, edge=edge, gamma=gamma)
@@ -99,7 +95,7 @@ def bowsher(
     `radius` pixels away along each axis: by default 1 in 3D and 2 otherwise. Nearer ones win ties.
     """
     task = Task.of(channels, alpha, iterations, solver, voxel_size)
-    shape = task.gradient.shape
+    shape = task.nabla.shape
     radius = (1 if len(shape) == 3 else 2) if radius is None else radius
     check_count(radius, "radius")
     check_count(neighbours, "neighbours")

@@ -135,7 +135,7 @@ def _stack(task: Task, rescale: Factors) -> Stack:
     for factor in factors:
         if factor is not None:
             check_positive(factor, "rescale")
-    stack = Stack.of(task.grid, task.channels, task.alphas, factors)
+    stack = Stack.of(task.grid, task.channels, task.alphas, factors, task.solvers[0].steady)
     task.parameters["rescale"] = tuple(
         float(used) if given is None and used.numel() == 1 else given
         for given, used in zip(factors, stack.factors, strict=True)

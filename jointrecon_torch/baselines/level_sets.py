@@ -17,7 +17,8 @@ from jointrecon_torch.baselines.convex import optimality
 from jointrecon_torch.baselines.stack import Stack
 from jointrecon_torch.solvers.engine.flat import Field, FlatGrid, dot, total
 from jointrecon_torch.solvers.engine.fusion import repeat
-from jointrecon_torch.solvers.inner.pdhg import PDHG, Optimality
+from jointrecon_torch.solvers.inner.protocols import Optimality
+from jointrecon_torch.solvers.inner.settings import PDHG
 
 
 def strength(linear: bool, smoothing: float) -> float:
@@ -80,21 +81,21 @@ class LevelSets:
     def start(self, x: Tensor) -> None:
         """No variables: momentum that outlived a step of the data term's dual would not be stable."""
 
-    def descend(self, image: Tensor, gradient: Tensor, variables: None) -> tuple[Tensor, None]:
+    def descend(self, image: Tensor, dual_image: Tensor, variables: None) -> tuple[Tensor, None]:
         """See `Regulariser`."""
         grid, stiffness, floor = (
             replace(self.stack.grid, overwrite=True),
             self.stack.stiffness,
             self.stack.floor,
         )
-        x, ahead, pull = image.clone(), grid.pad(image), stiffness * image - gradient
+        x, ahead, pull = image.clone(), grid.pad(image), stiffness * image - dual_image
         count, fused = self.settings.regulariser_steps, self.settings.fused
         x, _ = repeat(step, (grid, self.cost, stiffness, floor, pull), (x, ahead), count, fused)
         return x, None
 
-    def optimality(self, image: Tensor, gradient: Tensor, variables: None) -> Optimality:
+    def optimality(self, image: Tensor, dual_image: Tensor, variables: None) -> Optimality:
         """See `Regulariser`. With flux · ∇x as the value, the gap vanishes at any stationary point."""
         grid = self.stack.grid
         flux, _ = self.cost.derivatives(grid, grid.pad(image))
         value = dot(tuple(map(grid.inside, flux)), grid.gradient(grid.pad(image)))
-        return optimality(self.stack, value, gradient - grid.divergence(flux))
+        return optimality(self.stack, value, dual_image - grid.divergence(flux))

@@ -12,22 +12,26 @@ from jointrecon_torch.baselines.level_sets import LevelSets
 from jointrecon_torch.baselines.stack import Stack
 from jointrecon_torch.model.channel import Channel
 from jointrecon_torch.operators.gradient import Gradient
-from jointrecon_torch.solvers.arguments import checked_channels
-from jointrecon_torch.solvers.engine import fusion
 from jointrecon_torch.solvers.engine.flat import FlatGrid
-from jointrecon_torch.solvers.inner.pdhg import PDHG, Convergence, State, solve
+from jointrecon_torch.solvers.fit import with_fit_checked
+from jointrecon_torch.solvers.inner.pdhg import Convergence, solve
+from jointrecon_torch.solvers.inner.protocols import InnerState
+from jointrecon_torch.solvers.inner.settings import BASELINE_SOLVER, PDHG, with_fusion_decided
+from jointrecon_torch.solvers.inputs import checked_channels
 from jointrecon_torch.solvers.parameters import checked_alpha, per_channel
-from jointrecon_torch.solvers.result import UNFINISHED, Result, Status
+from jointrecon_torch.solvers.result import Result, asks_to_stop
+from jointrecon_torch.solvers.status import UNFINISHED, Status
+from jointrecon_torch.solvers.stopping import COMPLETED
 from jointrecon_torch.tensors import check_count
 
 Channels = Channel | Sequence[Channel]
 Numbers = Sequence[float] | float
 Counts = Sequence[int | None] | int | None
 Solvers = Sequence[PDHG | None] | PDHG | None
-Callback = Callable[[Result], bool | None] | None
+Callback = Callable[[Result], Any] | None
 
 _ITERATIONS = 30
-_SOLVER = PDHG(max_iterations=10, tolerance=None, regulariser_steps=10)
+"""With the default solver, 300 projections bring the convex methods close to their minimiser on a BrainWeb slice."""
 
 
 class Iterate(NamedTuple):
@@ -63,7 +67,7 @@ class Task:
     """The arguments that every method with a prior takes, checked."""
 
     channels: list[Channel]
-    gradient: Gradient
+    nabla: Gradient
     alphas: list[Tensor]
     iterations: tuple[int, ...]
     solvers: tuple[PDHG, ...]
@@ -72,42 +76,42 @@ class Task:
     @classmethod
     def of(cls, given: Channels, alpha: Any, iterations: Counts, solver: Solvers, voxel_size: Numbers) -> "Task":
         channels = checked_channels(given)
-        gradient, alpha = Gradient(channels[0].shape, voxel_size), per_channel(alpha, len(channels), "alpha")
-        solvers = tuple(_SOLVER if s is None else s for s in per_channel(solver, len(channels), "solver"))
+        nabla, alpha = Gradient(channels[0].shape, voxel_size), per_channel(alpha, len(channels), "alpha")
+        solvers = tuple(BASELINE_SOLVER if s is None else s for s in per_channel(solver, len(channels), "solver"))
         if not all(isinstance(s, PDHG) for s in solvers):
             raise TypeError("solver must be a PDHG(...), or one for each channel.")
         iterations = counts(iterations, channels)
         used = {"alpha": tuple(alpha), "iterations": iterations, "solver": solvers, "voxel_size": voxel_size}
-        return cls(channels, gradient, list(map(_weight, alpha, channels)), iterations, solvers, used)
+        return cls(channels, nabla, list(map(_weight, alpha, channels)), iterations, solvers, used)
 
     @property
     def grid(self) -> FlatGrid:
-        return FlatGrid.of(self.gradient, self.channels[0].data.device)
+        return FlatGrid.of(self.nabla, self.channels[0].data.device)
 
     def stack(self, index: int, grid: FlatGrid | None = None) -> Stack:
         """One channel by itself, in its own units."""
-        return Stack.of(grid or self.grid, [self.channels[index]], [self.alphas[index]], [1.0])
+        return Stack.of(
+            grid or self.grid, [self.channels[index]], [self.alphas[index]], [1.0], self.solvers[index].steady
+        )
 
     def settings(self, index: int) -> PDHG:
         """A channel's solver, fused if that was left open and repays the compiler."""
-        solver, channel = self.solvers[index], self.channels[index]
-        steps = self.iterations[index] * solver.max_iterations * solver.regulariser_steps
-        worthwhile = fusion.pays_off(math.prod(channel.batch + channel.shape), steps)
-        return replace(solver, fused=worthwhile) if solver.fused is None else solver
+        pixels = math.prod(self.channels[index].batch + self.channels[index].shape)
+        return with_fusion_decided([self.solvers[index]], [self.iterations[index]], pixels)[0]
 
     def minimise(self, indices: Sequence[int], prior: Convex | LevelSets, start: Sequence[Tensor] = ()) -> Run:
         """The iterates of PDHG for the channels in the prior's stack."""
         stack, limit = prior.at(1).stack, self.iterations[indices[0]]
         x = stack.join(start or stack.starts)
-        state = State(x, stack.begin(x), prior.start(x))  # type: ignore[arg-type]
+        state = InnerState(x, stack.begin(x), prior.start(x))
         histories: list[tuple[Convergence, ...]] = [() for _ in indices]
         for count in range(1, limit + 1):
             now = prior.at(count)
-            state, ending, unconverged = solve(now.settings, now.stack, now, state)  # type: ignore[arg-type]
-            misfits = stack.misfits(state.data)  # type: ignore[arg-type]
+            state, ending, unconverged = solve(now.settings, now.stack, now, state)
+            misfits = stack.misfits(state.data)
             histories = [(*h, replace(ending, misfit=m)) for h, m in zip(histories, misfits, strict=True)]
             met = prior.settings.tolerance is not None and bool(ending.converged.all())
-            reason = "met the tolerance" if met else "did the iterations asked for" if count == limit else ""
+            reason = "met the tolerance" if met else COMPLETED if count == limit else ""
             rows = zip(indices, stack.split(state.image), histories, strict=True)
             yield {index: Iterate(u, count, reason, history, unconverged) for index, u, history in rows}
             if met:
@@ -142,8 +146,12 @@ def follow(channels: Sequence[Channel], runs: Iterable[Run], parameters: dict[st
             unconverged=tuple(row.unconverged for row in rows if row.unconverged is not None),
             ndim=len(channels[0].shape),
         )
+        if stop or finished:
+            result = with_fit_checked(
+                result, channels, [c.operator(u) for c, u in zip(channels, result.images, strict=True)]
+            )
         if stop:
             return result
-        stop = callback is not None and callback(result) is True
+        stop = asks_to_stop(callback, result)
         if finished:
             return result

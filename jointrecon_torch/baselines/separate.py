@@ -18,10 +18,11 @@ from jointrecon_torch.baselines.runs import (
     counts,
     follow,
 )
-from jointrecon_torch.solvers.arguments import checked_channels
 from jointrecon_torch.solvers.bregman import coupled_bregman
+from jointrecon_torch.solvers.inputs import checked_channels
 from jointrecon_torch.solvers.plain import plain_reconstruction
 from jointrecon_torch.solvers.result import Result
+from jointrecon_torch.solvers.stopping import COMPLETED
 
 
 @torch.no_grad()
@@ -40,7 +41,7 @@ def mlem(
     """
     channels = checked_channels(channels)
     rows = enumerate(zip(channels, counts(iterations, channels), strict=True))
-    done = {i: Iterate(plain_reconstruction(c, n), n, "did the iterations asked for") for i, (c, n) in rows}
+    done = {i: Iterate(plain_reconstruction(c, n), n, COMPLETED) for i, (c, n) in rows}
     return follow(channels, [iter([done])], {}, callback)
 
 

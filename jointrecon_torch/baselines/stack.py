@@ -12,28 +12,30 @@ import torch
 from torch import Tensor
 
 from jointrecon_torch.model.channel import Channel
-from jointrecon_torch.model.fidelities import Gaussian, Poisson
 from jointrecon_torch.solvers.engine.flat import FlatGrid, total
-from jointrecon_torch.solvers.inner.data_term import DataState, DataTerm
+from jointrecon_torch.solvers.inner.data_term import ChannelTerm, DataState, data_term
 from jointrecon_torch.tensors import Shape
 
-_HASTE = {Poisson: 3.0, Gaussian: 0.5}
-"""Any pace converges. The data term's own suits short, warm solves; these factors suit one long solve."""
+_HASTE, _HASTE_BY_CURVATURE = 3.0, 0.5
+"""Any pace converges. The data term's own suits short, warm solves; these factors suit one long solve.
+
+They were the quickest for TV on a BrainWeb slice of PET and of MRI.
+"""
 
 
 class StackState(NamedTuple):
     """The channels' states, and their joint force on x."""
 
     dual: tuple[DataState, ...]
-    gradient: Tensor
+    dual_image: Tensor
 
 
 @dataclass(frozen=True)
 class Stack:
-    """Stands in for a `DataTerm`. `alphas` and `factors`, the cᵢ, are `(*batch, 1, ...)`."""
+    """A `DataTerm`. `alphas` and `factors`, the cᵢ, are `(*batch, 1, ...)`."""
 
     grid: FlatGrid
-    terms: tuple[DataTerm, ...]
+    terms: tuple[ChannelTerm, ...]
     starts: tuple[Tensor, ...]
     alphas: tuple[Tensor, ...]
     factors: tuple[Tensor, ...]
@@ -45,9 +47,10 @@ class Stack:
         channels: Sequence[Channel],
         alphas: Sequence[Tensor],
         factors: Sequence[Tensor | float | None],
+        steady: bool | None,
     ) -> "Stack":
         """A factor of None brings the image's typical contrast to 1/2, and so its range to about 1."""
-        terms, starts = zip(*map(DataTerm.of, channels), strict=True)
+        terms, starts = zip(*(data_term(channel, steady) for channel in channels), strict=True)
         factors = [
             0.5 / term.scale if factor is None else factor * torch.ones_like(term.scale)
             for term, factor in zip(terms, factors, strict=True)
@@ -59,7 +62,7 @@ class Stack:
         """With the dual steps that suit a prior which acts like `strength` · TV(x)."""
         rows = zip(self.terms, self.alphas, self.factors, strict=True)
         terms = [term.paced(alpha / (c * strength)) for term, alpha, c in rows]
-        hastened = [replace(term, pace=_HASTE[type(term.channel.fidelity)] * term.pace) for term in terms]
+        hastened = [replace(t, pace=(_HASTE_BY_CURVATURE if t.steps.by_curvature else _HASTE) * t.pace) for t in terms]
         return replace(self, terms=tuple(hastened))
 
     @property
@@ -126,5 +129,5 @@ class Stack:
 
     def _state(self, duals: Sequence[DataState]) -> StackState:
         rows = zip(duals, self.alphas, self.factors, strict=True)
-        forces = [self.grid.flatten(alpha / c * dual.gradient) for dual, alpha, c in rows]
+        forces = [self.grid.flatten(alpha / c * dual.dual_image) for dual, alpha, c in rows]
         return StackState(tuple(duals), torch.cat(forces, 1))

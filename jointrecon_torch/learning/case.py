@@ -11,7 +11,7 @@ from torch import Tensor
 from jointrecon_torch.learning.ssim import ssim
 from jointrecon_torch.model.channel import Channel
 from jointrecon_torch.operators.base import LinearOperator
-from jointrecon_torch.solvers.arguments import checked_channels
+from jointrecon_torch.solvers.inputs import checked_channels
 from jointrecon_torch.solvers.parameters import per_channel
 from jointrecon_torch.tensors import check_broadcasts, check_finite, last_axes, to_tensor
 from jointrecon_torch.trees import tensors_in, with_tensors

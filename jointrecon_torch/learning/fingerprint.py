@@ -24,7 +24,10 @@ def fingerprint(value: Any) -> Any:
         product = complex((tensor * irregular(tensor.shape)).sum())
         return [str(tuple(tensor.shape)), (float(tensor.norm()), product.real, product.imag)]
     if dataclasses.is_dataclass(value):
-        return [type(value).__name__, fingerprint(vars(value))]
+        # A field that is newer than the checkpoint's format counts only if it is set, so that older checkpoints match.
+        fields = (field for field in dataclasses.fields(value) if field.metadata.get("added"))
+        unset = {field.name for field in fields if getattr(value, field.name) is field.default}
+        return [type(value).__name__, fingerprint({k: v for k, v in vars(value).items() if k not in unset})]
     if isinstance(value, Mapping):
         return [[key, fingerprint(value[key])] for key in sorted(value)]
     if isinstance(value, Sequence) and not isinstance(value, str):

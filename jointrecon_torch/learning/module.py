@@ -11,8 +11,8 @@ from jointrecon_torch.learning.case import Case
 from jointrecon_torch.learning.network import offsets
 from jointrecon_torch.learning.ranges import bounded, confined, free
 from jointrecon_torch.model.channel import Channel
-from jointrecon_torch.solvers.arguments import checked_channels
 from jointrecon_torch.solvers.bregman import coupled_bregman
+from jointrecon_torch.solvers.inputs import checked_channels
 from jointrecon_torch.solvers.parameters import Parameter, Schedule, per_channel
 from jointrecon_torch.solvers.result import Result
 from jointrecon_torch.tensors import check_count, to_tensor
@@ -51,7 +51,11 @@ class CoupledBregman(nn.Module):
         super().__init__()
         inspect.signature(coupled_bregman).bind(None, **options)
         count = len(alpha) if isinstance(alpha, Sequence) or getattr(alpha, "ndim", 0) else 1  # type: ignore[arg-type]
-        self.iterations = tuple(per_channel(iterations, count, "iterations"))
+        # An automatic run on a batch may report a number for each case.
+        self.iterations = tuple(
+            int(n.max()) if isinstance(n, Tensor) and not n.is_floating_point() else n
+            for n in per_channel(iterations, count, "iterations")
+        )
         for value in self.iterations:
             check_count(value, "iterations")
         if knots is not None:

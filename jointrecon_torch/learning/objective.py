@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import torch
@@ -11,8 +10,7 @@ from jointrecon_torch.learning import ranks
 from jointrecon_torch.learning.case import Case
 from jointrecon_torch.learning.fingerprint import fingerprint
 from jointrecon_torch.learning.module import CoupledBregman
-from jointrecon_torch.solvers.arguments import DEFAULT_SOLVER
-from jointrecon_torch.solvers.engine.fusion import pays_off
+from jointrecon_torch.solvers.inner.settings import BREGMAN_SOLVER, with_fusion_decided
 from jointrecon_torch.solvers.parameters import per_channel
 
 
@@ -84,8 +82,6 @@ class Objective:
     def _solvers(self, case: Case) -> list[Any]:
         """The model's solvers, compiled if the whole tuning repays that, though one run would not."""
         given = per_channel(self.model.options.get("solver"), len(case.channels), "solver")
-        solvers, first = [solver or DEFAULT_SOLVER for solver in given], case.channels[0]
-        pairs = zip(self.model.iterations, solvers, strict=True)
-        inner = sum(count * solver.max_iterations * solver.regulariser_steps for count, solver in pairs)
-        fused = pays_off(math.prod((*first.batch, *first.shape)), inner * self.steps * self.count)
-        return [replace(solver, fused=fused) if solver.fused is None else solver for solver in solvers]
+        solvers, first = [solver or BREGMAN_SOLVER for solver in given], case.channels[0]
+        pixels = math.prod((*first.batch, *first.shape))
+        return with_fusion_decided(solvers, self.model.iterations, pixels, runs=self.steps * self.count)

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from jointrecon_torch.model.fidelities import Fidelity, Gaussian, Poisson
+from jointrecon_torch.model.fidelities import Fidelity
 from jointrecon_torch.operators.base import LinearOperator
 from jointrecon_torch.tensors import Shape, precision_of, with_precision
 from jointrecon_torch.trees import map_tensors
@@ -31,7 +31,7 @@ class Channel:
     name: str | None = None
 
     def __post_init__(self) -> None:
-        if not isinstance(self.operator, LinearOperator) or not isinstance(self.fidelity, Poisson | Gaussian):
+        if not isinstance(self.operator, LinearOperator) or not isinstance(self.fidelity, Fidelity):
             raise TypeError(
                 "A channel takes an operator and a fidelity, as in Channel(A, Poisson(counts)), "
                 f"not {type(self.operator).__name__} and {type(self.fidelity).__name__}."

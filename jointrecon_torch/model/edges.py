@@ -8,36 +8,39 @@ from jointrecon_torch.operators.gradient import Gradient
 from jointrecon_torch.tensors import last_axes, safe_divide, safe_sqrt, squared_magnitude
 
 _EDGE_FRACTION = 0.02
-"""Differences from this fraction of a known image's largest one count as edges."""
+"""Differences from this fraction of a known image's largest one count as edges. Chosen on BrainWeb slices."""
+
+_ABOVE_NOISE = 2.5
+"""Differences of white noise in 2D exceed this multiple of their median in one pixel of fifty."""
 
 _IN_PHASE = 0.9
-"""A complex subgradient whose real part has this share of its length counts in full."""
+"""A complex subgradient whose real part has this share of its length counts in full: the phase may turn by 25°."""
 
 
 def _length(field: Tensor, ndim: int) -> Tensor:
     return safe_sqrt(squared_magnitude(field).sum(-ndim - 1, keepdim=True))
 
 
-def edges_of(image: Tensor, gradient: Gradient) -> Tensor:
+def edges_of(image: Tensor, nabla: Gradient) -> Tensor:
     """The field ∇v / max(|∇v|, η) of a known image v: a subgradient of TV wherever v has an edge.
 
     η lies above the image's noise, so that noise does not count as edges, and scales with the image.
     """
-    ndim = len(gradient.shape)
-    slope = gradient(image.abs() if image.is_complex() else image)
+    ndim = len(nabla.shape)
+    slope = nabla(image.abs() if image.is_complex() else image)
     length = _length(slope, ndim)
     axes = last_axes(ndim + 1)
     noise = length.detach().flatten(-ndim - 1).median(-1).values.reshape(*length.shape[: -ndim - 1], *[1] * len(axes))
-    threshold = torch.maximum(_EDGE_FRACTION * length.amax(axes, keepdim=True), 2.5 * noise)
+    threshold = torch.maximum(_EDGE_FRACTION * length.amax(axes, keepdim=True), _ABOVE_NOISE * noise)
     return safe_divide(slope, torch.maximum(length, threshold))
 
 
-def normals_of(image: Tensor, gradient: Gradient) -> Tensor:
-    """The field ξ = ∇v / √(|∇v|² + η²) of an image's magnitude v, with η a fraction of its largest difference."""
-    ndim = len(gradient.shape)
-    slope = gradient(image.abs() if image.is_complex() else image)
+def normals_of(image: Tensor, nabla: Gradient, fraction: float = _EDGE_FRACTION) -> Tensor:
+    """The field ξ = ∇v / √(|∇v|² + η²) of an image's magnitude v, with η a `fraction` of its largest difference."""
+    ndim = len(nabla.shape)
+    slope = nabla(image.abs() if image.is_complex() else image)
     slope = safe_divide(slope, _length(slope, ndim).amax(last_axes(ndim + 1), keepdim=True))
-    return slope * (slope.square().sum(-ndim - 1, keepdim=True) + _EDGE_FRACTION**2).rsqrt()
+    return slope * (slope.square().sum(-ndim - 1, keepdim=True) + fraction**2).rsqrt()
 
 
 def lend(subgradient: Tensor, lender: Tensor, borrower: Tensor, ndim: int) -> Tensor:

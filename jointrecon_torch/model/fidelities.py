@@ -1,6 +1,9 @@
-"""Data terms H: how far a prediction K u is from the measurement. Each is a sum over the data's entries."""
+"""Fidelities H: how far a prediction K u is from the measurement, and what the measurement's noise is like."""
 
+from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 import torch
@@ -10,6 +13,7 @@ from jointrecon_torch.tensors import (
     check_broadcasts,
     check_finite,
     check_nonnegative,
+    last_axes,
     safe_divide,
     squared_magnitude,
     to_tensor,
@@ -18,23 +22,104 @@ from jointrecon_torch.tensors import (
 Array = Tensor | np.ndarray
 
 
-def _beside(value: Array | float, data: Tensor, name: str) -> Tensor:
-    """Check a tensor that accompanies the data, and put it on their device."""
-    tensor = to_tensor(value, name).to(data.device)
-    check_nonnegative(tensor, name)
-    check_broadcasts(tensor, data.shape, name)
-    return tensor
+@dataclass(init=False, repr=False, eq=False)
+class Fidelity(ABC):
+    """A convex function H(K u) that is a sum over the entries of the `data`, `(*batch, *data_shape)`.
+
+    A noise model of your own needs `terms` and `conjugate_prox`. The other methods tell the solver how to start,
+    and the automatic choices what noise to expect. Their defaults suit additive noise of one variance. Tensors
+    that are kept as attributes follow the channel to its device and precision, and get their gradients.
+    """
+
+    data: Tensor
+
+    counted: ClassVar[bool] = False
+    """Whether the data are counts. The solver then starts with MLEM, and checks that an image explains their sum."""
+
+    def __init__(self, data: Array) -> None:
+        self.data = to_tensor(data, "data")
+        check_finite(self.data, "data")
+
+    def __call__(self, prediction: Tensor) -> Tensor:
+        """H(prediction), summed over all entries."""
+        return self.terms(prediction).sum()
+
+    @abstractmethod
+    def terms(self, prediction: Tensor) -> Tensor:
+        """Each entry's share of H."""
+
+    @abstractmethod
+    def conjugate_prox(self, dual: Tensor, step: Tensor) -> Tensor:
+        """The minimiser y of ½ |y − dual|² + step · H*(y), entry by entry, for the convex conjugate H*."""
+
+    def conjugate_terms(self, dual: Tensor) -> Tensor:
+        """Each entry's share of H*. Without it the duality gap is NaN, and no solve counts as converged."""
+        return torch.full_like(dual.real, torch.nan)
+
+    def interior(self, prediction: Tensor) -> Tensor:
+        """The nearest prediction at which H is finite."""
+        return prediction
+
+    def dual_interior(self, dual: Tensor) -> Tensor:
+        """The nearest dual at which H* is finite."""
+        return dual
+
+    def mean(self, prediction: Tensor) -> Tensor:
+        """The data that are expected for a prediction."""
+        return prediction
+
+    @property
+    def signal(self) -> Tensor:
+        """The part of the data that K u should explain."""
+        return self.data
+
+    @property
+    def entry_weights(self) -> Tensor | None:
+        """The weights w of the least squares ½ Σ w |K u − signal|² that resemble H. None stands for 1."""
+        return None
+
+    @property
+    def is_least_squares(self) -> bool:
+        """Whether H is exactly ½ ‖K u − data‖². The solver then needs only KᴴK, which can be much quicker."""
+        return False
+
+    def curvature(self, predict: Callable[[], Tensor], ndim: int) -> Tensor:
+        """The expected second derivative of H near the prediction `predict()`, for data of `ndim` axes a case."""
+        return self.inverse_variance()
+
+    def inverse_variance(self) -> Tensor:
+        """1 / variance of each entry, up to one factor φ and as far as the data alone tell. 0 where they do not."""
+        return self.data.real.new_ones(()) if self.entry_weights is None else self.entry_weights
+
+    def known_dispersion(self, values: Tensor) -> Tensor | None:
+        """That factor φ, if one case's `values` show it exactly. Otherwise the solver estimates it."""
+        return None
+
+    def split(
+        self, share: float, deal: Callable[[], Tensor], dispersion: Tensor, ndim: int
+    ) -> tuple["Fidelity", "Fidelity"]:
+        """Two independent measurements of the same image, of which the second has `share` of the information.
+
+        By default the entries are dealt out: `deal()` marks those of the second.
+        """
+        chosen = deal()
+        return self.restricted(~chosen), self.restricted(chosen)
+
+    def restricted(self, mask: Tensor) -> "Fidelity":
+        """The same, with only the entries that `mask` marks."""
+        return Restricted(self, mask)
 
 
 @dataclass(init=False, repr=False, eq=False)
-class Poisson:
+class Poisson(Fidelity):
     """The Kullback-Leibler divergence Σ m − f + f log(f / m) of counts f from the means m = K u + background.
 
     `background` holds the expected randoms and scatter, in counts: one number or an array.
     """
 
-    data: Tensor
     background: Tensor
+
+    counted = True
 
     def __init__(self, counts: Array, background: Array | float = 0.0) -> None:
         self.data = to_tensor(counts, "counts")
@@ -48,25 +133,12 @@ class Poisson:
             )
         self.background = _beside(background, self.data, "background")
 
-    def __call__(self, prediction: Tensor) -> Tensor:
-        """H(prediction), summed over all entries."""
-        return self.terms(prediction).sum()
-
     def terms(self, prediction: Tensor) -> Tensor:
         """Each entry's share of H. It is infinite where counts meet a mean of 0."""
-        mean = (prediction + self.background).clamp(min=0)
+        mean = self.mean(prediction).clamp(min=0)
         counted = self.data > 0
         ratio = torch.where(counted, self.data, 1) / torch.where(counted, mean, 1)
         return mean - self.data + self.data * ratio.log()
-
-    @property
-    def signal(self) -> Tensor:
-        """The data that K u should explain: the counts less the background."""
-        return self.data - self.background
-
-    def conjugate_terms(self, dual: Tensor) -> Tensor:
-        """Each entry's share of H*(y) = Σ −b y − f log(1 − y), for y ≤ 1."""
-        return -self.background * dual - torch.xlogy(self.data, 1 - dual)
 
     def conjugate_prox(self, dual: Tensor, step: Tensor) -> Tensor:
         """The prox of step · H*: 1 − t, for the positive root of t² − (1 − y − step · b) t = step · f."""
@@ -76,45 +148,125 @@ class Poisson:
         large = half.abs() + (half.square() + product + torch.finfo(half.dtype).eps ** 2).sqrt()
         return 1 - torch.where(half > 0, large, product / large)
 
+    def conjugate_terms(self, dual: Tensor) -> Tensor:
+        """Each entry's share of H*(y) = Σ −b y − f log(1 − y), for y ≤ 1."""
+        return -self.background * dual - torch.xlogy(self.data, 1 - dual)
+
+    def interior(self, prediction: Tensor) -> Tensor:
+        return prediction.clamp(min=torch.finfo(prediction.dtype).tiny ** 0.5)
+
+    def dual_interior(self, dual: Tensor) -> Tensor:
+        return dual.clamp(max=1 - torch.finfo(dual.dtype).eps)
+
+    def mean(self, prediction: Tensor) -> Tensor:
+        return prediction + self.background
+
+    @property
+    def signal(self) -> Tensor:
+        """The counts less the background."""
+        return self.data - self.background
+
+    def curvature(self, predict: Callable[[], Tensor], ndim: int) -> Tensor:
+        """1 / m, with m at least a fifth of a typical count's, or lines that all but miss the object would rule."""
+        mean, axes = self.mean(predict()), last_axes(ndim)
+        typical = safe_divide(mean.square().sum(axes, keepdim=True), mean.sum(axes, keepdim=True))
+        return safe_divide(1, mean.maximum(0.2 * typical))
+
+    def inverse_variance(self) -> Tensor:
+        return safe_divide(1, self.data)
+
+    def known_dispersion(self, values: Tensor) -> Tensor | None:
+        """The size of one count, if all values are whole multiples of one."""
+        levels = values.unique()
+        if not len(levels):
+            return None
+        steps = levels.diff(prepend=levels.new_zeros(1))
+        if levels[-1] * torch.finfo(levels.dtype).eps < 1 and not (levels % 1).any():
+            return levels.new_tensor(np.gcd.reduce(steps.unique().long().cpu().numpy()).item())
+        unit = levels[0] / (levels[0] / steps.min()).round()
+        multiples = levels / unit
+        # Beyond 1e5 counts, single precision rounds by more than the 0.02 that tells a whole number.
+        return unit if multiples[-1] < 1e5 and (multiples - multiples.round()).abs().max() < 0.02 else None
+
+    def split(
+        self, share: float, deal: Callable[[], Tensor], dispersion: Tensor, ndim: int
+    ) -> tuple["Poisson", "Poisson"]:
+        """Each count goes to the second with the chance `share`. Both are scaled back to the whole."""
+        drawn = []
+        for counts in (self.data / dispersion).round().reshape(-1, *self.data.shape[-ndim:]):
+            generator = torch.Generator(counts.device).manual_seed(0)  # So that a case draws as it would alone.
+            drawn.append(torch.binomial(counts, torch.full_like(counts, share), generator=generator))
+        second = dispersion * torch.stack(drawn).reshape(self.data.shape)
+        first = (self.data - second).clamp(min=0)
+        return Poisson(first / (1 - share), self.background), Poisson(second / share, self.background)
+
 
 @dataclass(init=False, repr=False, eq=False)
-class Gaussian:
+class Gaussian(Fidelity):
     """Half the squared distance ½ Σ w |K u − f|² from real or complex data f.
 
     `weights` w ≥ 0 are inverse variances, up to one factor; by default 1. An entry of weight 0 is ignored.
     """
 
-    data: Tensor
     weights: Tensor | None
 
     def __init__(self, data: Array, weights: Array | float | None = None) -> None:
-        self.data = to_tensor(data, "data")
-        check_finite(self.data, "data")
+        super().__init__(data)
         self.weights = None if weights is None else _beside(weights, self.data, "weights")
 
-    def __call__(self, prediction: Tensor) -> Tensor:
-        """H(prediction), summed over all entries."""
-        return self.terms(prediction).sum()
-
     def terms(self, prediction: Tensor) -> Tensor:
-        """Each entry's share of H."""
         half = squared_magnitude(prediction - self.data) / 2
         return half if self.weights is None else self.weights * half
 
-    @property
-    def signal(self) -> Tensor:
-        """The data that K u should explain."""
-        return self.data
+    def conjugate_prox(self, dual: Tensor, step: Tensor) -> Tensor:
+        shrink = 1 / (1 + step) if self.weights is None else safe_divide(self.weights, self.weights + step)
+        return (dual - step * self.data) * shrink
 
     def conjugate_terms(self, dual: Tensor) -> Tensor:
         """Each entry's share of H*(y) = Σ |y|² / 2w + Re(ȳ f)."""
         half = squared_magnitude(dual) / 2
         return (half if self.weights is None else safe_divide(half, self.weights)) + (dual.conj() * self.data).real
 
+    @property
+    def entry_weights(self) -> Tensor | None:
+        return self.weights
+
+    @property
+    def is_least_squares(self) -> bool:
+        return self.weights is None
+
+    def restricted(self, mask: Tensor) -> "Gaussian":
+        return Gaussian(self.data, self.inverse_variance() * mask)
+
+
+@dataclass(init=False, repr=False, eq=False)
+class Restricted(Fidelity):
+    """Some entries of another fidelity. The dual of the others stays 0."""
+
+    whole: Fidelity
+    mask: Tensor
+
+    def __init__(self, whole: Fidelity, mask: Tensor) -> None:
+        self.data, self.whole, self.mask = whole.data, whole, mask
+
+    def terms(self, prediction: Tensor) -> Tensor:
+        return torch.where(self.mask > 0, self.whole.terms(self.whole.interior(prediction)), 0)
+
     def conjugate_prox(self, dual: Tensor, step: Tensor) -> Tensor:
-        """The prox of step · H*."""
-        shrink = 1 / (1 + step) if self.weights is None else safe_divide(self.weights, self.weights + step)
-        return (dual - step * self.data) * shrink
+        return torch.where(self.mask > 0, self.whole.conjugate_prox(dual, step), 0)
+
+    @property
+    def signal(self) -> Tensor:
+        return self.whole.signal
+
+    @property
+    def entry_weights(self) -> Tensor:
+        return self.whole.inverse_variance() * self.mask
 
 
-Fidelity = Poisson | Gaussian
+def _beside(value: Array | float, data: Tensor, name: str) -> Tensor:
+    """Check a tensor that accompanies the data, and put it on their device."""
+    tensor = to_tensor(value, name).to(data.device)
+    check_nonnegative(tensor, name)
+    check_broadcasts(tensor, data.shape, name)
+    return tensor

@@ -1,6 +1,14 @@
-"""Algorithm 2: the coupled Bregman iteration."""
+"""Algorithm 2 of the paper: the coupled Bregman iteration.
 
-from collections.abc import Callable, Sequence
+From the subgradients q = 0, each iteration solves for every channel i, by Algorithm 1 (`inner.algorithm`),
+
+    uᵢ ← argmin  αᵢ Hᵢ(Kᵢ u) + wᵢᵢ D(u; qᵢ) + Σⱼ wᵢⱼ ICB(u; qⱼ),
+
+and takes that solve's own dual, which is a subgradient of TV at uᵢ, as the new qᵢ. These are the paper's lines 2 and 3,
+and 4 and 5, for any number of channels. As in its equations, all channels see the q of the iteration before.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Literal
 
@@ -9,23 +17,50 @@ import torch
 from torch import Tensor
 
 from jointrecon_torch.model.channel import Channel
-from jointrecon_torch.operators.gradient import Gradient
-from jointrecon_torch.solvers import arguments as problem
 from jointrecon_torch.solvers.additions.guard import Guard
 from jointrecon_torch.solvers.additions.polish import Polish
-from jointrecon_torch.solvers.engine import memory
-from jointrecon_torch.solvers.inner.pdhg import PDHG
+from jointrecon_torch.solvers.additions.protocol import Addition, Lender
+from jointrecon_torch.solvers.arguments import problem_of
+from jointrecon_torch.solvers.inner.settings import PDHG
+from jointrecon_torch.solvers.inputs import checked_channels
 from jointrecon_torch.solvers.parameters import Parameter
-from jointrecon_torch.solvers.result import Result, Status
-from jointrecon_torch.solvers.state import Participant, hold_finished, result_of
-from jointrecon_torch.tensors import check_choice
+from jointrecon_torch.solvers.problem import Problem
+from jointrecon_torch.solvers.result import Callback, Result, asks_to_stop
+from jointrecon_torch.solvers.resuming import earlier_state
+from jointrecon_torch.solvers.state import RunState
+from jointrecon_torch.solvers.status import Status
+from jointrecon_torch.solvers.stopping import with_finished_held
+
+
+def step(problem: Problem, state: RunState) -> RunState:
+    """One Bregman iteration."""
+    lenders = [Lender(own.estimate.image, own.estimate.subgradient, len(own.history)) for own in state.channels]
+    if problem.damped:
+        lenders = [own._replace(edges=own.edges.detach() + 0.5 * (own.edges - own.edges.detach())) for own in lenders]
+    channels = [
+        run.advance(own, [*lenders, *problem.priors]) if own.running else own
+        for run, own in zip(problem.runs, state.channels, strict=True)
+    ]
+    return replace(state, channels=with_finished_held(problem.runs, channels))
+
+
+def solve(problem: Problem, state: RunState, callback: Callback | None) -> Result:
+    """Step until every channel is done, or the callback has seen enough."""
+    while state.status == Status.RUNNING:
+        with torch.set_grad_enabled(torch.is_grad_enabled() and state.iteration >= problem.first_recorded):
+            state = step(problem, state)
+        if state.status == Status.RUNNING and callback is not None and asks_to_stop(callback, problem.result(state)):
+            return problem.finish(state)
+    result = problem.finish(state)
+    asks_to_stop(callback, result)
+    return result
 
 
 def coupled_bregman(
     channels: Channel | Sequence[Channel],
     alpha: Sequence[Parameter | None] | Parameter | None = None,
     own_weight: Sequence[Parameter | None] | Parameter | None = None,
-    iterations: Sequence[int | None] | int | None = None,
+    iterations: Sequence[int | Tensor | None] | int | None = None,
     *,
     weights: Sequence[Sequence[Parameter]] | Tensor | np.ndarray | None = None,
     priors: Sequence[Tensor | np.ndarray] = (),
@@ -33,12 +68,14 @@ def coupled_bregman(
     guard: Sequence[Guard | bool | None] | Guard | bool | None = None,
     transfer: Sequence[bool | None] | bool | None = None,
     polish: Sequence[Polish | None] | Polish | None = None,
+    additions: Sequence[Sequence[Addition] | Addition | None] | Addition | None = None,
     voxel_size: float | Sequence[float] = 1.0,
     solver: Sequence[PDHG | None] | PDHG | None = None,
     initial_subgradients: Sequence[Tensor | None] | None = None,
     gradient: Literal["exact", "damped"] = "exact",
     gradient_iterations: int | None = None,
-    callback: Callable[[Result], bool | None] | None = None,
+    callback: Callable[[Result], Any] | None = None,
+    resume: Mapping[str, Any] | None = None,
 ) -> Result:
     """Reconstruct several channels together, so that each lends the others its edges.
 
@@ -55,7 +92,8 @@ def coupled_bregman(
         alpha: The weight of the data term: the paper's α and β.
         own_weight: The weight of the own Bregman distance, in [0, 1]: the paper's λ and μ. The rest is shared
             evenly among the other channels and the priors.
-        iterations: Bregman iterations. A channel that has done its own is held while the others go on.
+        iterations: Bregman iterations. A channel that has done its own is held while the others go on. A
+            channel's entry may be a tensor with a number for each case of the batch.
         weights: Instead of `own_weight`, the matrix W: a row for each channel that sums to 1, with a column for
             each channel and then each prior.
         priors: Known images on the same grid, which lend their edges and do not change.
@@ -64,49 +102,30 @@ def coupled_bregman(
         transfer: Borrow contrast as well as edges: regularise only what is left of the image beside the best
             function of the other images' intensities. Gradients treat this and the guard's map as constants.
         polish: End on directional TV, which helps where all channels are poor. See `Polish`.
+        additions: Hooks of your own before and after each step, one or a list for each channel. See `Addition`.
         voxel_size: Matters if it differs between the axes: differences are then per finest voxel size.
         solver: The inner solver's settings; by default `PDHG(max_iterations=8, regulariser_steps=15)`.
         initial_subgradients: A field q, `(ndim, *shape)`, for each channel to start from instead of 0.
         gradient: "damped" halves the gradient that flows back through foreign subgradients, which tames it in
             long runs. The images are the same.
         gradient_iterations: Backpropagate through this many last iterations only.
-        callback: Gets the result after each iteration, and ends the run by returning True.
+        callback: Gets the result after each iteration, and ends the run by returning a true value.
+        resume: The `state` of an earlier result, to go on from. Give the same channels and settings.
+            `iterations` counts from the first start.
     """
-    channels = problem.checked_channels(channels)
-    check_choice(scheme, ("infimal_convolution", "bregman"), "scheme")
-    check_choice(gradient, ("exact", "damped"), "gradient")
-    memory.check_fits(channels)
-    nabla = Gradient(channels[0].shape, voxel_size)
-    tracks = problem.started(channels, initial_subgradients, nabla)
-    known = problem.prior_edges(priors, tracks[0], nabla)
-    given: dict[str, Any] = {
+    channels = checked_channels(channels)
+    given = {
         "alpha": alpha,
         "own_weight": own_weight,
         "weights": weights,
         "iterations": iterations,
+        "guard": guard,
+        "transfer": transfer,
+        "polish": polish,
+        "additions": additions,
+        "solver": solver,
+        "initial_subgradients": initial_subgradients,
     }
-    given |= {"guard": guard, "transfer": transfer, "polish": polish, "solver": solver}
-    plans, used, automatic = problem.plan(tracks, len(known), given)
-    used |= {"scheme": scheme, "voxel_size": voxel_size}
-    first_recorded = problem.first_recorded(channels, plans, gradient_iterations)
-    members = [Participant.of(tracks.pop(0), plan, nabla) for plan in plans]
-
-    iteration = 0
-    while True:
-        with torch.set_grad_enabled(torch.is_grad_enabled() and iteration >= first_recorded):
-            # Every channel sees the previous iteration's edges, so their order does not matter.
-            edges = [(member.track.subgradient, member.track.image) for member in members]
-            if gradient == "damped":
-                edges = [(q.detach() + 0.5 * (q - q.detach()), image) for q, image in edges]
-            for member in members:
-                if member.status == Status.RUNNING:
-                    member.advance(edges + known, scheme)
-        hold_finished(members)
-        result = result_of(members, used, automatic)
-        stop = callback is not None and callback(result)
-        if result.status != Status.RUNNING:
-            return result
-        if stop:
-            return replace(result, status=Status.STOPPED)
-        del result  # It would keep this iteration's arrays alive throughout the next.
-        iteration += 1
+    earlier = earlier_state(resume, channels, iterations)
+    problem = problem_of(channels, given, priors, scheme, voxel_size, gradient, gradient_iterations, earlier)
+    return solve(problem, problem.start(earlier), callback)

@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 
 from jointrecon_torch.model.channel import Channel
-from jointrecon_torch.model.fidelities import Poisson
-from jointrecon_torch.tensors import last_axes, safe_divide, squared_magnitude
+from jointrecon_torch.operators.conjugate_gradients import conjugate_gradients
+from jointrecon_torch.tensors import last_axes, safe_divide
 
 
 def plain_reconstruction(channel: Channel, iterations: int = 30) -> Tensor:
@@ -13,18 +13,14 @@ def plain_reconstruction(channel: Channel, iterations: int = 30) -> Tensor:
 
     For single-coil Cartesian MRI this is zero filling, which one iteration reaches.
     """
-    if isinstance(channel.fidelity, Poisson):
-        return _mlem(channel, channel.fidelity, iterations)
-    image = _least_squares(channel, channel.fidelity.weights, iterations)
+    if channel.fidelity.counted:
+        return _mlem(channel, iterations)
+    image = _least_squares(channel, iterations)
     return image.real.clamp(min=0) if channel.nonnegative else image
 
 
-def _per_case(channel: Channel, image: Tensor) -> Tensor:
-    return image.sum(last_axes(len(channel.shape)), keepdim=True)
-
-
-def _mlem(channel: Channel, fidelity: Poisson, iterations: int) -> Tensor:
-    operator = channel.operator
+def _mlem(channel: Channel, iterations: int) -> Tensor:
+    operator, fidelity = channel.operator, channel.fidelity
     sensitivity = operator.adjoint(fidelity.data.new_ones(operator.data_shape))
     if sensitivity.is_complex():
         raise ValueError(f"Counts need a real operator, but {type(operator).__name__} is complex. Use Gaussian.")
@@ -32,7 +28,7 @@ def _mlem(channel: Channel, fidelity: Poisson, iterations: int) -> Tensor:
     counts = fidelity.data.sum(last_axes(len(operator.data_shape))).reshape(*channel.batch, *[1] * sensitivity.ndim)
     image = safe_divide(counts, sensitivity.sum()) * (sensitivity > 0)
     for _ in range(iterations):
-        mean = operator(image) + fidelity.background
+        mean = fidelity.mean(operator(image))
         # A floor, since a mean that only rounding keeps from 0 would overflow the ratio or its derivative.
         floor = 1e-6 * mean.detach().amax(last_axes(len(operator.data_shape)), keepdim=True)
         ratio = safe_divide(fidelity.data, torch.maximum(mean, floor))
@@ -40,26 +36,16 @@ def _mlem(channel: Channel, fidelity: Poisson, iterations: int) -> Tensor:
     return image
 
 
-def _least_squares(channel: Channel, weights: Tensor | None, iterations: int) -> Tensor:
-    operator = channel.operator
-    density = operator.sample_weights()
-    if density is not None:
+def _least_squares(channel: Channel, iterations: int) -> Tensor:
+    operator, signal, weights = channel.operator, channel.fidelity.signal, channel.fidelity.entry_weights
+    if (density := operator.sample_weights()) is not None:
         weights = density if weights is None else weights * density
-    residual = operator.adjoint(channel.data if weights is None else weights * channel.data)
-    # In units of the largest value, so that squares neither overflow nor vanish.
-    unit = residual.detach().abs().amax(last_axes(len(channel.shape)), keepdim=True)
-    direction = residual = safe_divide(residual, unit)
-    image = torch.zeros_like(residual)
-    energy = initial = _per_case(channel, squared_magnitude(residual))
-    for _ in range(iterations):
-        curved = operator.gram(direction) if weights is None else operator.adjoint(weights * operator(direction))
-        curvature = _per_case(channel, (direction.conj() * curved).real)
-        # Steps on a residual that is only rounding would leave the range of the adjoint.
-        step = safe_divide(energy, curvature * (energy > 1e-9 * initial))
-        image, residual = image + step * direction, residual - step * curved
-        previous, energy = energy, _per_case(channel, squared_magnitude(residual))
-        direction = residual + safe_divide(energy, previous) * direction
-    return image * unit
+
+    def normal(image: Tensor) -> Tensor:
+        return operator.gram(image) if weights is None else operator.adjoint(weights * operator(image))
+
+    right = operator.adjoint(signal if weights is None else weights * signal)
+    return conjugate_gradients(normal, right, iterations, len(channel.shape))
 
 
 def image_scale(image: Tensor, ndim: int) -> Tensor:

@@ -1,30 +1,15 @@
 """What a reconstruction returns."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from enum import StrEnum
 from typing import Any
 
 from torch import Tensor
 
 from jointrecon_torch.solvers.inner.pdhg import Convergence
-
-UNFINISHED = "not finished"
-"""The reason that a channel gives while it is running."""
-
-
-class Status(StrEnum):
-    """Why a reconstruction stopped."""
-
-    RUNNING = "running"
-    """It has not: this is what a callback sees before the last iteration."""
-    COMPLETED = "completed"
-    """It did the iterations that were asked for."""
-    AUTOMATIC = "automatic"
-    """The data said that more iterations would fit only noise."""
-    LIMIT = "limit"
-    """The automatic rule had not stopped every channel by its limit of iterations."""
-    STOPPED = "stopped"
-    """The callback asked it to."""
+from jointrecon_torch.solvers.state import RunState
+from jointrecon_torch.solvers.status import Status
+from jointrecon_torch.solvers.storage import stored
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -55,16 +40,35 @@ class Result:
     """For each guarded channel, a map from 0 to 1 of where its data contradict the others' edges."""
     ndim: int = 2
     """The number of image dimensions."""
+    warnings: tuple[str, ...] = ()
+    """Reasons to doubt the finished images, each a sentence or two."""
+    _run: RunState | None = None
+
+    @property
+    def state(self) -> dict[str, Any] | None:
+        """All that `coupled_bregman(..., resume=state)` needs to go on, without operators or data.
+
+        It is plain containers and tensors, so `torch.load(..., weights_only=True)` reads it. Baselines have None.
+        """
+        return None if self._run is None else stored(self._run)
 
     def __repr__(self) -> str:
         rows = zip(self.names, self.images, self.iterations, self.reasons, strict=True)
         lines = [f"  {name}: {tuple(image.shape)} after {count} iterations; {why}" for name, image, count, why in rows]
         if self.automatic:
             lines.append("  chosen from the data: " + ", ".join(f"{n}={self.parameters[n]}" for n in self.automatic))
-        return "\n".join([f"Result, {self.status}", *lines])
+        return "\n".join([f"Result, {self.status}", *lines, *(f"  Warning: {text}" for text in self.warnings)])
 
     def _repr_png_(self) -> bytes:
         """Shows the images in a notebook."""
         from jointrecon_torch.pictures import images_png
 
         return images_png(self.images, self.names, self.ndim)
+
+
+Callback = Callable[[Result], Any]
+
+
+def asks_to_stop(callback: Callback | None, result: Result) -> bool:
+    """Show a result to the callback. For every method, any true value that it returns ends the run."""
+    return callback is not None and bool(callback(result))

@@ -4,9 +4,8 @@ import pytest
 import torch
 
 import jointrecon_torch as jr
-from jointrecon_torch.solvers.automatic.noise import dispersion
+from jointrecon_torch.solvers.automatic.noise import Noise
 from jointrecon_torch.solvers.engine import memory
-from jointrecon_torch.solvers.inner.data_term import DataTerm
 from tests.solvers.problems import blocks, pet_mri, relative_error, steps
 
 SOLVER = steps(5, 8)
@@ -18,8 +17,8 @@ def denoising(image):
 
 @pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
 def test_the_noise_level_is_found(dtype):
-    data, _ = DataTerm.of(denoising(blocks((60, 60), 0) + 0.3 * torch.randn(60, 60, dtype=dtype)))
-    assert float(dispersion(data).sqrt()) == pytest.approx(0.3, rel=0.25)
+    noise = Noise(denoising(blocks((60, 60), 0) + 0.3 * torch.randn(60, 60, dtype=dtype)), torch.tensor(True))
+    assert float(noise.dispersion.sqrt()) == pytest.approx(0.3, rel=0.25)
 
 
 @pytest.mark.parametrize("noise", [0.1, 1.0])

@@ -7,7 +7,7 @@ import pytest
 import torch
 
 import jointrecon_torch as jr
-from jointrecon_torch.solvers.inner.data_term import DataTerm
+from jointrecon_torch.solvers.inner.data_term import data_term
 from tests.solvers.problems import blocks, matrix_channel, minimiser, random_field, relative_error, steps
 
 SOLVERS = {"algorithm 1": steps(2500), "several regulariser steps": steps(700, 5)}
@@ -71,11 +71,11 @@ def test_weighted_data_and_user_functions(kind):
 
 def test_the_dual_step_comes_first_and_sees_the_extrapolation():
     """½(2x − 1)² from x = 0 with τ = σ = 1/4."""
-    data, _ = DataTerm.of(jr.Channel(jr.MatrixOperator(2 * torch.eye(1), (1,)), jr.Gaussian(torch.ones(1), 1.0)))
+    data, _ = data_term(jr.Channel(jr.MatrixOperator(2 * torch.eye(1), (1,)), jr.Gaussian(torch.ones(1), 1.0)))
     data, x, found = replace(data, pace=torch.tensor([0.25])), torch.zeros(1), []
     state = data.begin(x)
     for _ in range(2):
-        x = x - 0.25 * state.gradient
+        x = x - 0.25 * state.dual_image
         state = data.ascend(state, x)
         found.append(float(x))
     assert found == pytest.approx([0.1, 0.24])
@@ -83,8 +83,8 @@ def test_the_dual_step_comes_first_and_sees_the_extrapolation():
 
 def test_the_step_bound_is_the_squared_norm():
     operator = jr.MatrixOperator(torch.diag(torch.tensor([-3.0, 1.0])), (2,))
-    data, _ = DataTerm.of(jr.Channel(operator, jr.Gaussian(torch.ones(2))))
-    assert 9 <= float(data.columns) <= 10
+    data, _ = data_term(jr.Channel(operator, jr.Gaussian(torch.ones(2))))
+    assert 9 <= float(data.steps.columns) <= 10
 
 
 @pytest.mark.parametrize("kind", ["poisson", "gaussian"])

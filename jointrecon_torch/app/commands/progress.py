@@ -6,7 +6,8 @@ import torch
 from tqdm import tqdm
 
 from jointrecon_torch.app.experiment import Experiment
-from jointrecon_torch.solvers.result import UNFINISHED, Result, Status
+from jointrecon_torch.solvers.result import Result
+from jointrecon_torch.solvers.status import UNFINISHED, Status
 
 _SCORED_ITERATES = 10
 

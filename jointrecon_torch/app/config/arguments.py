@@ -18,7 +18,7 @@ from jointrecon_torch.app.loading.files import Files
 from jointrecon_torch.solvers.additions.guard import Guard
 from jointrecon_torch.solvers.additions.polish import Polish
 from jointrecon_torch.solvers.bregman import coupled_bregman
-from jointrecon_torch.solvers.inner.pdhg import PDHG
+from jointrecon_torch.solvers.inner.settings import PDHG
 from jointrecon_torch.solvers.parameters import Schedule, per_channel
 from jointrecon_torch.solvers.result import Result
 

@@ -3,13 +3,13 @@
 import math
 from collections.abc import Sequence
 
-import torch
 from torch import Tensor
 
+from jointrecon_torch.operators.conjugate_gradients import conjugate_gradients
 from jointrecon_torch.operators.mri.fourier import centred_fft
 from jointrecon_torch.operators.mri.noncartesian import NonCartesianMRI
 from jointrecon_torch.operators.mri.trajectory import to_radians
-from jointrecon_torch.tensors import Shape, image_shape, last_axes, safe_divide, squared_magnitude, to_tensor
+from jointrecon_torch.tensors import Shape, image_shape, last_axes, safe_divide, to_tensor
 
 _SMALLEST = 6
 _MARGIN = 3
@@ -74,12 +74,7 @@ def _central(shape: Sequence[int], size: int) -> list[slice]:
 def _least_squares(operator: NonCartesianMRI, data: Tensor) -> Tensor:
     """Conjugate gradients on the density-weighted normal equations, for all coils as one problem."""
     weights = operator.sample_weights()
-    residual = direction = operator.adjoint(weights * data * safe_divide(1, data.abs().max()))
-    images, energy = torch.zeros_like(residual), squared_magnitude(residual).sum()
-    for _ in range(_GRIDDING_ITERATIONS):
-        curved = operator.adjoint(weights * operator(direction))
-        step = safe_divide(energy, (direction.conj() * curved).real.sum())
-        images, residual = images + step * direction, residual - step * curved
-        previous, energy = energy, squared_magnitude(residual).sum()
-        direction = residual + safe_divide(energy, previous) * direction
-    return images
+    right = operator.adjoint(weights * data * safe_divide(1, data.abs().max()))
+    return conjugate_gradients(
+        lambda images: operator.adjoint(weights * operator(images)), right, _GRIDDING_ITERATIONS, right.ndim
+    )

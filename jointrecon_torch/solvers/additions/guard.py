@@ -5,6 +5,7 @@ instead, and stays behind in the back-projected residual as a blob. The guard fi
 what noise alone would give, and marks those that stand out.
 """
 
+import logging
 import math
 from dataclasses import dataclass
 
@@ -13,10 +14,12 @@ from torch import Tensor
 from torch.nn import functional
 
 from jointrecon_torch.operators.blur import gaussian_blur
-from jointrecon_torch.solvers.automatic.noise import curvature, dispersion, noise_in_gradient
-from jointrecon_torch.solvers.inner.subproblem import Track
+from jointrecon_torch.solvers.additions.protocol import Addition, Memory, Step
 from jointrecon_torch.tensors import check_count, safe_divide, squared_magnitude
 
+_log = logging.getLogger(__name__)
+
+# The constants were chosen with `jointrecon lesions`, on lesions of 2 to 8 mm and on scans without any.
 _OCTAVES = (1.0, 2.0)
 """The widths of the blobs, in units of the channel's resolution."""
 
@@ -31,7 +34,7 @@ _MEDIAN_OF_ABSOLUTE_NORMAL = 0.6745
 
 
 @dataclass(frozen=True)
-class Guard:
+class Guard(Addition):
     """Settings of the guard, which raises a channel's own weight to 1 where its data contradict the others.
 
     Args:
@@ -50,74 +53,92 @@ class Guard:
         if not 0 < self.threshold < math.inf:
             raise ValueError(f"The guard's threshold must be above 0, not {self.threshold}.")
 
-    def is_due(self, iterations: int) -> bool:
-        """Whether to look after this many iterations."""
-        return iterations >= self.start and (iterations - self.start) % self.every == 0
+    @property
+    def earliest_stop(self) -> int:
+        """It needs time to look, and then to restore what it finds."""
+        return self.start + 3 * self.every
+
+    def before(self, step: Step, memory: Memory) -> Step:
+        if step.iteration == 0 and step.planned and step.planned <= self.start:
+            _log.warning(
+                "The guard of %s never looks: it starts after %d iterations, and there are %d. Lower its start.",
+                *(step.channel.name, self.start, step.planned),
+            )
+        marked = memory.setdefault("disagreement", torch.zeros_like(step.image.real))
+        if step.iteration < self.start:
+            return step
+        if (step.iteration - self.start) % self.every == 0:
+            marked = memory["disagreement"] = marked.maximum(_disagreement(step, self.threshold))
+        own, *foreign = step.weights
+        return step.replace(weights=[1 - (1 - marked) * (1 - own), *((1 - marked) * weight for weight in foreign)])
 
 
 @torch.no_grad()
-def disagreement(track: Track, threshold: float) -> Tensor:
+def _disagreement(step: Step, threshold: float) -> Tensor:
     """1 where the residual holds more than noise, and 0 elsewhere."""
-    data, image = track.data, track.image
-    assert track.state is not None
-    residual = data.prediction(track.state.data) - data.channel.fidelity.signal
-    gradient = data.channel.back_project(curvature(data, image) * residual)
-    noise = torch.stack([noise_in_gradient(data, image, seed) for seed in range(_NOISE_SAMPLES)])
-    resolution = _resolution(track)
-    widths = [octave * resolution for octave in _OCTAVES]
-    # A wider blob has to fit clearly better to be preferred: it marks more, and slow errors of the model mimic it.
-    scores = [_score(track, gradient, noise, width) / (width / resolution) ** 0.4 for width in widths]
-    # A strong blob also raises the score in a ring around it, and at the other widths.
-    nearby = _dilate(track, torch.stack(scores).amax(0), 3 * widths[-1])
-    marked = torch.zeros_like(nearby)
-    for width, score in zip(widths, scores, strict=True):
-        peaks = (score > threshold) & (score == nearby)
-        core = _dilate(track, peaks.to(score.dtype), 2 * width) * (score > _CORE * nearby)
-        marked = marked.maximum((_blur(track, core, width) > 0.1 ** (len(track.grid.shape) / 2)).to(score.dtype))
+    residual = step.subproblem.prediction(step.estimate) - step.channel.fidelity.signal
+    force = step.channel.back_project(step.noise.curvature(step.image) * residual)
+    noise = torch.stack([step.noise.force(step.image, seed) for seed in range(_NOISE_SAMPLES)])
+    resolutions, marked = _resolutions(step), torch.zeros_like(step.image.real)
+    for resolution in resolutions.unique().tolist():
+        marked = torch.where(resolutions == resolution, _marks(step, force, noise, resolution, threshold), marked)
     return marked
 
 
-def _blur(track: Track, image: Tensor, width: float) -> Tensor:
-    return gaussian_blur(image, [width * weight for weight in track.grid.axis_weights])
+def _marks(step: Step, force: Tensor, noise: Tensor, resolution: float, threshold: float) -> Tensor:
+    widths = [octave * resolution for octave in _OCTAVES]
+    # A wider blob has to fit clearly better to be preferred: it marks more, and slow errors of the model mimic it.
+    scores = [_score(step, force, noise, width) / (width / resolution) ** 0.4 for width in widths]
+    # A strong blob also raises the score in a ring around it, and at the other widths.
+    nearby = _dilate(step, torch.stack(scores).amax(0), 3 * widths[-1])
+    marked = torch.zeros_like(nearby)
+    for width, score in zip(widths, scores, strict=True):
+        peaks = (score > threshold) & (score == nearby)
+        core = _dilate(step, peaks.to(score.dtype), 2 * width) * (score > _CORE * nearby)
+        marked = marked.maximum((_blur(step, core, width) > 0.1 ** (len(step.channel.shape) / 2)).to(score.dtype))
+    return marked
 
 
-def _dilate(track: Track, image: Tensor, radius: float) -> Tensor:
+def _blur(step: Step, image: Tensor, width: float) -> Tensor:
+    return gaussian_blur(image, [width * weight for weight in step.subproblem.nabla.axis_weights])
+
+
+def _dilate(step: Step, image: Tensor, radius: float) -> Tensor:
     """The maximum within a box."""
-    for axis, weight in enumerate(track.grid.axis_weights, start=-len(track.grid.shape)):
+    for axis, weight in enumerate(step.subproblem.nabla.axis_weights, start=-len(step.channel.shape)):
         reach, rows = round(radius * weight), image.movedim(axis, -1)
         pooled = functional.max_pool1d(rows.reshape(-1, 1, rows.shape[-1]), 2 * reach + 1, 1, reach)
         image = pooled.view(rows.shape).movedim(-1, axis)
     return image
 
 
-def _blobs(track: Track, image: Tensor, width: float) -> Tensor:
-    return _blur(track, image, width) - _blur(track, image, 2 * width)
+def _blobs(step: Step, image: Tensor, width: float) -> Tensor:
+    return _blur(step, image, width) - _blur(step, image, 2 * width)
 
 
-def _score(track: Track, gradient: Tensor, noise: Tensor, width: float) -> Tensor:
+def _score(step: Step, force: Tensor, noise: Tensor, width: float) -> Tensor:
     """Each pixel's blob filter over the local standard deviation of the same filter on noise."""
-    variance = _blur(track, squared_magnitude(_blobs(track, noise, width)).mean(0), 8 * width)
-    variance = variance / _blur(track, torch.ones_like(variance), 8 * width)
-    score = safe_divide(squared_magnitude(_blobs(track, gradient, width)), variance).sqrt()
-    inside = _blur(track, track.image.abs(), 2 * width) > 0.1 * track.data.scale
+    variance = _blur(step, squared_magnitude(_blobs(step, noise, width)).mean(0), 8 * width)
+    variance = variance / _blur(step, torch.ones_like(variance), 8 * width)
+    score = safe_divide(squared_magnitude(_blobs(step, force, width)), variance).sqrt()
+    inside = _blur(step, step.image.abs(), 2 * width) > 0.1 * step.subproblem.data.scale
     # Errors of the model raise the score everywhere. Only what stands out from that is a finding.
-    median = torch.where(inside, score, torch.nan).flatten(-len(track.grid.shape)).nanmedian(-1).values
+    median = torch.where(inside, score, torch.nan).flatten(-len(step.channel.shape)).nanmedian(-1).values
     spread = (median / _MEDIAN_OF_ABSOLUTE_NORMAL).nan_to_num(1).clamp(min=1)
-    return inside * score / spread.reshape(track.data.scale.shape)
+    return inside * score / spread.reshape(step.subproblem.data.scale.shape)
 
 
-def _resolution(track: Track) -> float:
-    """The width, in pixels, of the smallest blob of the image's contrast that stands out from the noise."""
-    data, shape = track.data, track.grid.shape
-    weights = curvature(data, track.image) / dispersion(data)
-    point = torch.zeros(shape, dtype=track.image.real.dtype, device=track.image.device)
+def _resolutions(step: Step) -> Tensor:
+    """For each case the width, in pixels, of the smallest blob of its image's contrast that stands out from noise."""
+    shape, scale = step.channel.shape, step.subproblem.data.scale
+    weights = step.noise.curvature(step.image) / step.noise.dispersion
+    point = step.image.real.new_zeros(shape)
     point[tuple(size // 2 for size in shape)] = 1
-    width = 1.0
-    while width < max(shape) / 16:
-        blob = _blur(track, point, width)
-        information = weights * squared_magnitude(data.channel.operator(blob / blob.max()))
-        snr = data.scale.flatten() * information.reshape(data.scale.numel(), -1).sum(-1).sqrt()
-        if snr.min() >= _DETECTABLE:
-            break
+    width, found = 1.0, torch.zeros_like(scale, dtype=torch.float64)
+    while width < max(shape) / 16 and not found.all():
+        blob = _blur(step, point, width)
+        information = weights * squared_magnitude(step.channel.operator(blob / blob.max()))
+        snr = scale * information.reshape(scale.numel(), -1).sum(-1).sqrt().reshape(scale.shape)
+        found = found.masked_fill((found == 0) & (snr >= _DETECTABLE), width)
         width *= 2**0.25
-    return width
+    return found.masked_fill(found == 0, width)

@@ -8,11 +8,15 @@ together, but leaves them ragged along those. Directional TV, Σ |(I − ξ ξ�
 import math
 from dataclasses import dataclass
 
+import torch
+
+from jointrecon_torch.model.edges import normals_of
+from jointrecon_torch.solvers.additions.protocol import Addition, Memory, Step
 from jointrecon_torch.tensors import check_count
 
 
 @dataclass(frozen=True)
-class Polish:
+class Polish(Addition):
     """Spend a channel's last iterations on directional TV, guided by its partners' current images.
 
     Args:
@@ -27,3 +31,23 @@ class Polish:
         check_count(self.iterations, "The polish's iterations")
         if not 0 < self.alpha < math.inf:
             raise ValueError(f"The polish's alpha must be above 0, not {self.alpha}.")
+
+    def before(self, step: Step, memory: Memory) -> Step:
+        assert step.planned is not None
+        first = step.planned - self.iterations
+        if memory.get("first", max(first, step.iteration)) != first:
+            raise ValueError(
+                f"The polish of {step.channel.name} would begin after {first} iterations, which the stored run did "
+                "not. Resume with the same iterations, or start anew."
+            )
+        if step.iteration < first:
+            return step
+        memory["first"] = first
+        alpha, nabla = torch.full_like(step.alpha, self.alpha), step.subproblem.nabla
+        weights = [torch.zeros_like(alpha), *[torch.full_like(alpha, 1 / len(step.lenders))] * len(step.lenders)]
+        lenders = [lender._replace(edges=normals_of(lender.image, nabla)) for lender in step.lenders]
+        return step.replace(alpha=alpha, weights=weights, lenders=lenders, directional=True)
+
+    def cut_short(self, missing: int) -> "Polish | None":
+        """What is left of it in a run that ends `missing` iterations early."""
+        return Polish(self.alpha, self.iterations - missing) if missing < self.iterations else None

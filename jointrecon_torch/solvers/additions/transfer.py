@@ -11,16 +11,15 @@ import torch
 from torch import Tensor
 
 from jointrecon_torch.model.edges import phase_of
-from jointrecon_torch.solvers.automatic.noise import curvature
+from jointrecon_torch.solvers.additions.protocol import Addition, Memory, Step
 from jointrecon_torch.solvers.engine.flat import total
-from jointrecon_torch.solvers.inner.data_term import DataTerm
 from jointrecon_torch.tensors import last_axes, safe_divide
 
-REFIT_EVERY = 5
-"""Bregman iterations between fits, while the other images change."""
+_REFIT_EVERY = 5
+"""Bregman iterations between fits, while the other images change. A fit costs as much as three iterations."""
 
 _KNOTS = 24
-"""Of each piecewise linear function f."""
+"""Of each piecewise linear function f: several for each tissue that a brain MRI tells apart."""
 
 _PIXELS_AT_ONCE = 600_000
 """Small images share a pass of the operator, which is quicker. Large ones would only take more memory."""
@@ -29,12 +28,22 @@ _SMOOTHING = 1e-3
 """Ties neighbouring knots together, so that those which few pixels reach are still determined."""
 
 
+class Transfer(Addition):
+    """What `transfer=True` adds."""
+
+    def before(self, step: Step, memory: Memory) -> Step:
+        ages = [lender.iterations for lender in step.lenders]
+        if step.iteration % _REFIT_EVERY == 0 and ages != memory.get("fitted_at"):
+            memory.update(template=_fit_template(step), fitted_at=ages)
+        return step.replace(template=memory.get("template"))
+
+
 @torch.no_grad()
-def fit_template(data: DataTerm, image: Tensor, guides: Sequence[Tensor]) -> Tensor:
-    """The template that explains the data best, by least squares weighted with the noise near `image`."""
-    channel = data.channel
+def _fit_template(step: Step) -> Tensor:
+    """The template that explains the data best, by least squares weighted with the noise near the image."""
+    channel, image, guides = step.channel, step.image, [lender.image for lender in step.lenders]
     ndim, batch = len(channel.shape), channel.batch
-    root = curvature(data, image).sqrt()
+    root = step.noise.curvature(image).sqrt()
     phase = phase_of(image, ndim) if image.is_complex() else 1
     levels = [_levels(guide.abs() if guide.is_complex() else guide, ndim).to(root.dtype) for guide in guides]
     knots = [(level, knot) for level in levels for knot in range(_KNOTS)]

@@ -1,4 +1,7 @@
-"""Chooses α and the own weights from the data alone. Both choices are independent of the data's units."""
+"""Chooses α and the own weights from the data alone. Both choices are independent of the data's units.
+
+The constants were chosen on BrainWeb's subject04 with the paper's four samplings, at a tenth to ten times its counts.
+"""
 
 import math
 from collections.abc import Sequence
@@ -7,8 +10,8 @@ import torch
 from torch import Tensor
 
 from jointrecon_torch.operators.blur import gaussian_blur
-from jointrecon_torch.solvers.automatic.noise import curvature, dispersion, noise_in_gradient, white_noise
-from jointrecon_torch.solvers.inner.subproblem import Track
+from jointrecon_torch.solvers.automatic.noise import Noise, white_noise
+from jointrecon_torch.solvers.inner.subproblem import Subproblem
 from jointrecon_torch.tensors import last_axes, squared_magnitude
 
 _NOISE_FORCE = 0.03
@@ -25,53 +28,55 @@ _PEERS = 4.0
 
 
 @torch.no_grad()
-def choose_alpha(track: Track, boost: Tensor | float = 1.0) -> float | Tensor:
+def choose_alpha(subproblem: Subproblem, noise: Noise, boost: Tensor | float = 1.0) -> float | Tensor:
     """The α at which noise pushes on the image with a small, fixed force, times `boost`."""
-    ndim = len(track.grid.shape)
+    ndim = len(subproblem.grid.shape)
 
-    def level(noise: Tensor) -> Tensor:
-        smooth = gaussian_blur(noise, [_NOISE_WIDTH] * ndim)
+    def level(sample: Tensor) -> Tensor:
+        smooth = gaussian_blur(sample, [_NOISE_WIDTH] * ndim)
         return squared_magnitude(smooth).mean(last_axes(ndim), keepdim=True).sqrt()
 
-    force = level(noise_in_gradient(track.data, track.image)) / level(_white_image(track))
+    force = level(noise.force(subproblem.rough)) / level(_white_image(subproblem))
     return _plain(boost * torch.where(force > 0, _NOISE_FORCE / force, 1))
 
 
 @torch.no_grad()
-def choose_roles(tracks: Sequence[Track], priors: int) -> list[tuple[float | Tensor, Tensor | float]]:
+def choose_roles(
+    subproblems: Sequence[Subproblem], noises: Sequence[Noise], priors: int
+) -> list[tuple[float | Tensor, Tensor | float]]:
     """Each channel's own weight, and the boost to its α, by how well it sees fine detail beside the others.
 
     A leader keeps to its own edges, except that an undersampled one takes a tenth from the others, who do not
     share its aliasing. Peers take a tenth. A follower takes half or more, the less it sees by itself.
     A borrower forgets its residual instead of adding it up, so one that has detail to fit gets a larger α.
     """
-    if len(tracks) + priors == 1:
+    if len(subproblems) + priors == 1:
         return [(1.0, 1.0)]
-    trust = [_trust(track).double() for track in tracks]
+    trust = [_trust(*pair).double() for pair in zip(subproblems, noises, strict=True)]
     roles: list[tuple[float | Tensor, Tensor | float]] = []
-    for index, (track, own) in enumerate(zip(tracks, trust, strict=True)):
+    for index, (subproblem, own) in enumerate(zip(subproblems, trust, strict=True)):
         others = [*trust[:index], *trust[index + 1 :], *[torch.full_like(own, _PEERS)] * priors]
         best = torch.stack(others).amax(0)
         leads, follows = own >= _PEERS * best, _PEERS * own <= best
-        missing = max(1 - float(track.data.seen.sum()) / math.prod(track.grid.shape), 0)
+        missing = max(1 - float(subproblem.data.seen.sum()) / math.prod(subproblem.grid.shape), 0)
         borrower = torch.where(follows, (3 * own).clamp(0.05, 0.5), 0.9)
         weight = torch.where(leads, 1 - min(0.2 * missing, 0.1), borrower)
         roles.append((_plain(weight), torch.where(leads, 1, (8 * weight).clamp(1, 4))))
     return roles
 
 
-def _trust(track: Track) -> Tensor:
+def _trust(subproblem: Subproblem, noise: Noise) -> Tensor:
     """From 0 to 1, by the signal-to-noise ratio of pixel-sized detail."""
-    data, noise = track.data, _white_image(track)
-    detail = noise - gaussian_blur(noise, [1.0] * noise.ndim)
-    information = squared_magnitude(data.channel.operator(detail)) * curvature(data, track.image) / dispersion(data)
-    gain = information.reshape(*data.channel.batch, -1).sum(-1) / detail.square().sum()
-    snr = data.scale * gain.sqrt().reshape(data.scale.shape)
+    channel, scale, white = subproblem.channel, subproblem.data.scale, _white_image(subproblem)
+    detail = white - gaussian_blur(white, [1.0] * white.ndim)
+    information = squared_magnitude(channel.operator(detail)) * noise.curvature(subproblem.rough) / noise.dispersion
+    gain = information.reshape(*channel.batch, -1).sum(-1) / detail.square().sum()
+    snr = scale * gain.sqrt().reshape(scale.shape)
     return (snr / _CLEAR_SNR).nan_to_num().clamp(1e-6, 1)
 
 
-def _white_image(track: Track) -> Tensor:
-    return white_noise(track.image[(0,) * len(track.data.channel.batch)].real)
+def _white_image(subproblem: Subproblem) -> Tensor:
+    return white_noise(subproblem.rough[(0,) * len(subproblem.channel.batch)].real)
 
 
 def _plain(choice: Tensor) -> float | Tensor:

@@ -21,6 +21,7 @@ from jointrecon_torch.tensors import Shape
 Field = tuple[Tensor, ...]
 
 _ALIGNMENT = 16
+"""The margin is a multiple of this many values: one AVX-512 vector in single precision."""
 
 
 def total(terms: Iterable[Tensor]) -> Tensor:
@@ -62,15 +63,15 @@ class FlatGrid:
     overwrite: bool = False
 
     @classmethod
-    def of(cls, gradient: Gradient, device: torch.device, dtype: torch.dtype = torch.float32) -> "FlatGrid":
-        shape = gradient.shape
+    def of(cls, nabla: Gradient, device: torch.device, dtype: torch.dtype = torch.float32) -> "FlatGrid":
+        shape = nabla.shape
         strides = tuple(math.prod(shape[axis + 1 :]) for axis in range(len(shape)))
         index = torch.arange(math.prod(shape), device=device)
         # As numbers, since compiled loops over booleans take twice as long.
         has_next = tuple(
             (index // stride % size < size - 1).to(dtype.to_real()) for stride, size in zip(strides, shape, strict=True)
         )
-        return cls(shape, strides, strides[0] + -strides[0] % _ALIGNMENT, gradient.axis_weights, has_next)
+        return cls(shape, strides, strides[0] + -strides[0] % _ALIGNMENT, nabla.axis_weights, has_next)
 
     def flatten(self, image: Tensor) -> Tensor:
         """`(*batch, *shape)` as a flat tensor."""
@@ -167,5 +168,5 @@ class _Stencil(torch.autograd.Function):
         return _read(padded, margin, plus, minus)
 
     @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None, None]:
-        return _read(_pad(gradient, 2 * ctx.mirrored[0]), *ctx.mirrored), None, None, None
+    def backward(ctx: Any, seed: Tensor) -> tuple[Tensor, None, None, None]:
+        return _read(_pad(seed, 2 * ctx.mirrored[0]), *ctx.mirrored), None, None, None

@@ -13,13 +13,13 @@ from torch import Tensor
 from jointrecon_torch.solvers.engine.kernels import kernel_for
 from jointrecon_torch.trees import map_tensors, tensors_in
 
-Variables = TypeVar("Variables", bound=tuple[Any, ...])
+Carried = TypeVar("Carried", bound=tuple[Any, ...])
 
 _COMPILE_COST = 5e7
 """Runs from this many pixel updates on are compiled. Uncompiled, they take some seconds."""
 
 _CALL_COST = 4e3
-"""The overhead of one uncompiled step, in pixel updates."""
+"""The overhead of one uncompiled step, in pixel updates, as timed on a CPU."""
 
 _log = logging.getLogger(__name__)
 
@@ -33,12 +33,12 @@ def pays_off(pixels: int, steps: int) -> bool:
 
 
 def repeat(
-    step: Callable[..., Variables],
+    step: Callable[..., Carried],
     constants: tuple[Any, ...],
-    variables: Variables,
+    variables: Carried,
     count: int,
     fused: bool | None,
-) -> Variables:
+) -> Carried:
     """`variables = step(*constants, *variables)`, `count` times. Where autograd is off, `step` must overwrite them."""
     if (
         not fused

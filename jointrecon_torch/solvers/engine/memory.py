@@ -7,7 +7,7 @@ from pathlib import Path
 import torch
 
 from jointrecon_torch.model.channel import Channel
-from jointrecon_torch.solvers.inner.pdhg import TAPE_BYTES
+from jointrecon_torch.solvers.engine.recompute import TAPE_BYTES
 
 _SMALL = 2**28
 """Runs below this many bytes are not worth asking the system."""
@@ -26,8 +26,9 @@ def estimate(channels: Sequence[Channel], partners: Sequence[int], recorded: int
         image = math.prod((*channel.batch, *channel.shape)) * itemsize
         variables = 2 + ndim + count * (2 + 2 * ndim)
         state += image * (variables + 3 + 2 * ndim) + 3 * data.nbytes
-        working = max(working, image * (variables + 12 + 2 * ndim + count * (1 + 2 * ndim)) + 6 * data.nbytes)
-    return state * (1 + twins + recorded) + working + (2 * TAPE_BYTES + working if recorded else 0)
+        working = max(working, image * (12 + 2 * ndim + count * (1 + 2 * ndim)) + 6 * data.nbytes)
+    # The states of the iteration before stay whole until all channels have stepped, so that a run can resume.
+    return state * (2 * (1 + twins) + recorded) + working + (2 * TAPE_BYTES + working if recorded else 0)
 
 
 def available(device: torch.device) -> int:

@@ -10,6 +10,9 @@ from jointrecon_torch.trees import map_tensors, tensors_in, with_tensors
 
 Output = TypeVar("Output")
 
+TAPE_BYTES = 2**29
+"""About as much as autograd may store before a solve is checkpointed in blocks: small beside any GPU's memory."""
+
 
 def needs_gradient(tree: Any) -> bool:
     """Whether autograd would record an operation on the tensors of `tree`."""

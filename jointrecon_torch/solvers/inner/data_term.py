@@ -1,181 +1,147 @@
-"""The data term's half of PDHG: the dual variable y₁ and its preconditioned step.
-
-The solver divides the objective by α, so y₁ tends to ∇H(K u) whatever α is.
-"""
+"""One channel as a `DataTerm`: line 3 of Algorithm 1."""
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
 
 from jointrecon_torch.model.channel import Channel
-from jointrecon_torch.model.fidelities import Gaussian, Poisson
-from jointrecon_torch.operators import spectrum
+from jointrecon_torch.solvers.inner import step_sizes
 from jointrecon_torch.solvers.plain import image_scale, plain_reconstruction
-from jointrecon_torch.tensors import last_axes, safe_divide
-
-# Any pace converges. These were the quickest over PET and MRI slices and small random problems.
-_POISSON_PACE = 0.07
-_GAUSSIAN_PACE = 0.18
-_COMPENSATED_PACE = 0.7
-
-_DOMINANCE = 400.0
-"""The more the data term outweighs TV, the less far its dual has to go, and the slower the pace; up to this ratio."""
+from jointrecon_torch.tensors import last_axes
 
 _START_ITERATIONS = 4
+"""Enough of MLEM or least squares to show the image's contrast, and too few to show its noise."""
 
 
 class DataState(NamedTuple):
     """The dual variable, with the two products of the last step."""
 
     dual: Tensor
-    """y₁. In the Gram form, the image v with y₁ = K v − θ f."""
+    """y₁. In a `GramTerm`, the image v with y₁ = K v − θ f."""
     prediction: Tensor
-    """K u. In the Gram form, u."""
-    gradient: Tensor
+    """K u. In a `GramTerm`, u."""
+    dual_image: Tensor
     """Kᴴ y₁."""
     theta: Tensor
 
 
 @dataclass(frozen=True)
-class DataTerm:
-    """A channel with diagonal step sizes: σ = pace · rows, and 1/τ = pace · columns for the data's share of τ.
-
-    They obey Kᴴ diag(rows) K ≤ diag(columns), which is PDHG's condition at any `pace`.
-    """
+class ChannelTerm:
+    """H(K u) for any operator and fidelity. `step_sizes` explains the steps and the pace."""
 
     channel: Channel
     scale: Tensor
     """The typical contrast of each case's image, `(*batch, 1, ...)`."""
-    rows: Tensor
-    columns: Tensor
+    steps: step_sizes.Preconditioner
     seen: Tensor
     """The entries of the data that depend on the image."""
-    back_projection: Tensor | None
-    """Kᴴ f in the Gram form, which plain least squares with one σ allow: each step then needs only KᴴK."""
     alpha: Tensor
     pace: Tensor
 
-    @classmethod
-    def of(cls, channel: Channel) -> tuple["DataTerm", Tensor]:
-        """The data term, and a rough image to start from."""
-        # With a density compensation, one iteration is already the gridding reconstruction.
-        start = plain_reconstruction(channel, _START_ITERATIONS if channel.operator.sample_weights() is None else 1)
-        scale = image_scale(start, len(channel.shape))
-        rows, columns, seen = _preconditioner(channel, start.dtype)
-        gram = isinstance(channel.fidelity, Gaussian) and rows.ndim == 0 and channel.fidelity.weights is None
-        back_projection = channel.back_project(channel.data) if gram else None
-        unit = torch.ones_like(scale)
-        return cls(channel, scale, rows, columns, seen, back_projection, unit, unit), start
-
-    def paced(self, alpha: Tensor) -> "DataTerm":
-        """Balance the dual step against the primal one for the weight `alpha`, `(*batch, 1, ...)`."""
-        typical = self.columns.amax(last_axes(len(self.channel.shape)), keepdim=True)
-        if isinstance(self.channel.fidelity, Poisson):
-            pace = _POISSON_PACE / self.scale * (alpha * typical).clamp(1e-3, _DOMINANCE).rsqrt()
-        else:
-            even = self.channel.operator.sample_weights() is not None
-            base = _COMPENSATED_PACE if even else _GAUSSIAN_PACE
-            pace = base * (1 + alpha * self.scale * typical).clamp(max=_DOMINANCE).rsqrt()
-        return replace(self, alpha=alpha, pace=pace)
+    def paced(self, alpha: Tensor) -> Self:
+        """With the pace for the weight `alpha`, `(*batch, 1, ...)`."""
+        return replace(self, alpha=alpha, pace=self.steps.pace(alpha, self.scale, len(self.channel.shape)))
 
     @property
     def stiffness(self) -> Tensor:
-        """The data term's share of 1/τ."""
-        return self.pace * self.columns
+        return self.pace * self.steps.columns
 
     def begin(self, image: Tensor) -> DataState:
-        """The state after the first dual step, from y₁ = 0."""
-        zero = torch.zeros_like(self.pace)
-        if self.back_projection is not None:
-            return self.ascend(DataState(torch.zeros_like(image), image, image, zero), image)
         prediction = self.channel.operator(image)
-        return self.ascend(DataState(torch.zeros_like(prediction), prediction, image, zero), image)
+        return self.ascend(DataState(self._first_dual(prediction), prediction, image, 0 * self.pace), image)
+
+    def _first_dual(self, prediction: Tensor) -> Tensor:
+        return torch.zeros_like(prediction)
 
     def ascend(self, state: DataState, image: Tensor) -> DataState:
-        """y₁ ← prox of σH* at y₁ + σ K (2u − u_old), for the new `image` u."""
         channel = self.channel
-        if self.back_projection is not None:
-            share = self.pace / (1 + self.pace)
-            mean = state.dual + share * (2 * image - state.prediction - state.dual)
-            theta = state.theta + share * (1 - state.theta)
-            return DataState(mean, image, channel.operator.gram(mean) - theta * self.back_projection, theta)
         prediction = channel.operator(image)
-        step = self._per_case(self.pace) * self.rows
+        step = self._per_case(self.pace) * self.steps.rows
         dual = channel.fidelity.conjugate_prox(state.dual + step * (2 * prediction - state.prediction), step)
         return DataState(dual, prediction, channel.back_project(dual), state.theta)
 
+    def moved(self, state: DataState, image: Tensor) -> DataState:
+        """The same dual, for an image that something else than PDHG has changed."""
+        return state._replace(prediction=self.channel.operator(image))
+
     def prediction(self, state: DataState) -> Tensor:
         """K u."""
-        return state.prediction if self.back_projection is None else self.channel.operator(state.prediction)
+        return state.prediction
+
+    def dual(self, state: DataState) -> Tensor:
+        """y₁."""
+        return state.dual
 
     def misfit(self, state: DataState) -> Tensor:
-        """H(K u) for each case."""
-        prediction = self.prediction(state)
-        if isinstance(self.channel.fidelity, Poisson):
-            # Early iterates can be 0 along a line with counts, where H is infinite.
-            prediction = prediction.clamp(min=torch.finfo(prediction.dtype).tiny ** 0.5)
-        return self._sum(self.channel.fidelity.terms(prediction))
+        fidelity = self.channel.fidelity
+        return self.total(fidelity.terms(fidelity.interior(self.prediction(state))))
 
     def conjugate(self, state: DataState) -> Tensor:
-        """H*(y₁) for each case."""
-        channel = self.channel
-        dual = state.dual
-        if self.back_projection is not None:
-            dual = channel.operator(dual) - self._per_case(state.theta) * channel.data
-        if isinstance(channel.fidelity, Poisson):
-            dual = dual.clamp(max=1 - torch.finfo(dual.dtype).eps)
-        return self._sum(channel.fidelity.conjugate_terms(dual))
+        fidelity = self.channel.fidelity
+        return self.total(fidelity.conjugate_terms(fidelity.dual_interior(self.dual(state))))
+
+    def total(self, terms: Tensor) -> Tensor:
+        """Each case's sum over the entries that are seen."""
+        return torch.where(self.seen, terms, 0).sum(last_axes(len(self.channel.operator.data_shape)))
 
     def _per_case(self, value: Tensor) -> Tensor:
         """One value for each case, shaped to multiply the data."""
         return value.reshape(*self.channel.batch, *[1] * len(self.channel.operator.data_shape))
 
-    def _sum(self, terms: Tensor) -> Tensor:
-        return torch.where(self.seen, terms, 0).sum(last_axes(len(self.channel.operator.data_shape)))
+
+@dataclass(frozen=True)
+class SteadyTerm(ChannelTerm):
+    """Counts with `steady_steps`. The dual starts at 1 − f / m, where the starting image would have it end."""
+
+    def _first_dual(self, prediction: Tensor) -> Tensor:
+        return self.seen * (1 - self.channel.data * _inverse_mean(self.channel, prediction))
 
 
-def _preconditioner(channel: Channel, dtype: torch.dtype) -> tuple[Tensor, Tensor, Tensor]:
-    """`rows`, `columns` and `seen`. A non-negative matrix gets Pock and Chambolle's sums; others need a norm."""
-    operator, fidelity, device = channel.operator, channel.fidelity, channel.data.device
-    ones = torch.ones(channel.shape, dtype=dtype.to_real(), device=device)
-    rows, columns = ones.new_ones(()), ones.new_ones([1] * len(channel.shape))
-    if isinstance(fidelity, Gaussian):
-        density = operator.sample_weights()
-        unit = rows if density is None else density.max()
-        rows = rows if density is None else density / unit
-        if fidelity.weights is not None:
-            rows = rows * fidelity.weights
-        elif not operator.nonnegative_entries and (bound := operator.norm_bound()) is not None:
-            sampled = operator.sampled()
-            seen = ones.new_ones((), dtype=torch.bool) if sampled is None else sampled.to(device)
-            return rows, bound**2 / unit * columns, seen.expand(operator.data_shape)
+@dataclass(frozen=True)
+class GramTerm(ChannelTerm):
+    """Plain least squares with one σ. Then y₁ = K v − θ f for an image v, and a step needs only KᴴK."""
 
-    if operator.nonnegative_entries:
-        sums = operator(ones)
-        seen = sums > 0
-        if isinstance(fidelity, Gaussian):
-            return rows, operator.adjoint(rows * sums), seen
-        # The floor spares lines that only graze the image a step that would overflow.
-        return (
-            safe_divide(seen, sums.clamp(min=1e-6 * sums.max())),
-            operator.adjoint(seen.to(ones.dtype)),
-            seen,
-        )
+    back_projection: Tensor
+    """Kᴴ f."""
 
-    probe = spectrum.probe(channel.shape, dtype, device)
-    seen = operator(probe) != 0
-    if isinstance(fidelity, Poisson):
-        rows, columns = (
-            seen / _lifted(operator(ones).abs()),
-            _lifted(operator.adjoint(seen.to(ones.dtype)).abs()),
-        )
-    root, fixed = columns.rsqrt(), rows.detach()
-    norm = spectrum.largest_eigenvalue(lambda x: root * channel.back_project(fixed * operator(root * x)), probe)
-    return rows, norm * columns, seen
+    def begin(self, image: Tensor) -> DataState:
+        return self.ascend(DataState(torch.zeros_like(image), image, image, 0 * self.pace), image)
+
+    def ascend(self, state: DataState, image: Tensor) -> DataState:
+        share = self.pace / (1 + self.pace)
+        mean = state.dual + share * (2 * image - state.prediction - state.dual)
+        theta = state.theta + share * (1 - state.theta)
+        return DataState(mean, image, self.channel.operator.gram(mean) - theta * self.back_projection, theta)
+
+    def moved(self, state: DataState, image: Tensor) -> DataState:
+        return state._replace(prediction=image)
+
+    def prediction(self, state: DataState) -> Tensor:
+        return self.channel.operator(state.prediction)
+
+    def dual(self, state: DataState) -> Tensor:
+        return self.channel.operator(state.dual) - self._per_case(state.theta) * self.channel.data
 
 
-def _lifted(sums: Tensor) -> Tensor:
-    """Sums of a matrix whose entries may cancel, made safe to divide by."""
-    return torch.where(sums.max() > 0, sums.clamp(min=0.01 * sums.max()), 1)
+def data_term(channel: Channel, steady: bool | None = False) -> tuple[ChannelTerm, Tensor]:
+    """The form of the data term that suits a channel, and a rough image to start from."""
+    # With a density compensation, one iteration is already the gridding reconstruction.
+    start = plain_reconstruction(channel, _START_ITERATIONS if channel.operator.sample_weights() is None else 1)
+    scale = image_scale(start, len(channel.shape))
+    unit = torch.ones_like(scale)
+    if not channel.fidelity.counted:
+        steps, seen = step_sizes.weighted_steps(channel, start.dtype)
+        if channel.fidelity.is_least_squares and steps.rows.ndim == 0:
+            return GramTerm(channel, scale, steps, seen, unit, unit, channel.back_project(channel.data)), start
+    elif steady:
+        steps, seen = step_sizes.steady_steps(channel, _inverse_mean(channel, channel.operator(start)), start.dtype)
+        return SteadyTerm(channel, scale, steps, seen, unit, unit), start
+    else:
+        steps, seen = step_sizes.count_steps(channel, start.dtype)
+    return ChannelTerm(channel, scale, steps, seen, unit, unit), start
+
+
+def _inverse_mean(channel: Channel, prediction: Tensor) -> Tensor:
+    return channel.fidelity.curvature(lambda: prediction, len(channel.operator.data_shape))

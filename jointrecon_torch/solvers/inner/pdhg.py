@@ -1,82 +1,17 @@
-"""The inner solver: preconditioned PDHG for min H(K u) + R(u), and the paper's stopping test.
+"""Runs Algorithm 1 until its cap or the paper's stopping test, in blocks that autograd can recompute."""
 
-A step takes `regulariser_steps` steps on R with the data term's dual held, and then updates that dual. With
-one regulariser step this is Algorithm 1. With more, they approximate the prox of R, and spare projections.
-"""
-
-import math
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from jointrecon_torch.solvers.engine.recompute import recompute
-from jointrecon_torch.solvers.inner.data_term import DataState, DataTerm
-from jointrecon_torch.tensors import check_count, last_axes
-from jointrecon_torch.trees import map_tensors, tensors_in
-
-TAPE_BYTES = 2**29
-"""About as much as autograd may store before a solve is checkpointed in blocks."""
-
-
-@dataclass(frozen=True)
-class PDHG:
-    """Settings of the inner solver, which finds its step sizes itself.
-
-    Args:
-        max_iterations: The cap on steps in one Bregman iteration. A step applies the operator and its adjoint
-            once. The cap shapes the result, since the infimal convolution need not have a minimiser.
-        tolerance: Stop once the normalised gap and both constraints are below it. With None, take exactly
-            `max_iterations` steps and never wait for the device.
-        regulariser_steps: Cheap steps on the regulariser within each step. 1 is the paper's Algorithm 1.
-        check_every: Steps between stopping tests.
-        fused: Whether to compile the regulariser step. By default, if the run is long enough to repay that.
-    """
-
-    max_iterations: int = 200
-    tolerance: float | None = 1e-5
-    regulariser_steps: int = 1
-    check_every: int = 20
-    fused: bool | None = None
-
-    def __post_init__(self) -> None:
-        for name in ("max_iterations", "regulariser_steps", "check_every"):
-            check_count(getattr(self, name), name)
-        if self.tolerance is not None and not 0 < self.tolerance < math.inf:
-            raise ValueError(f"tolerance must be above 0, or None for no stopping test, not {self.tolerance}.")
-
-
-class State(NamedTuple):
-    """All variables of PDHG. Handing them to the next solve is the warm start."""
-
-    image: Tensor
-    data: DataState
-    regulariser: Any
-
-
-class Optimality(NamedTuple):
-    """A regulariser's part in the stopping test, pixel by pixel."""
-
-    value: Tensor
-    """R."""
-    image: Tensor
-    """The distance of Kᴴy₁ − div y₂ − div y₃ from the dual cone of the constraint on u."""
-    auxiliary: Tensor
-    """|div y₃ − div y₄|."""
-
-
-class Regulariser(Protocol):
-    """The term R, with variables of its own. It is built for the data term's `stiffness` c."""
-
-    def descend(self, image: Tensor, gradient: Tensor, variables: Any) -> tuple[Tensor, Any]:
-        """Step towards the minimiser of R(u) + ⟨gradient, u⟩ + ½ c |u − image|².
-
-        Where autograd is off, `variables` may be overwritten.
-        """
-
-    def optimality(self, image: Tensor, gradient: Tensor, variables: Any) -> Optimality:
-        """Evaluate R and the dual constraints, for `gradient` = Kᴴy₁."""
+from jointrecon_torch.solvers.engine.recompute import TAPE_BYTES, recompute
+from jointrecon_torch.solvers.inner.algorithm import iterate
+from jointrecon_torch.solvers.inner.protocols import DataTerm, InnerState, Regulariser
+from jointrecon_torch.solvers.inner.settings import PDHG
+from jointrecon_torch.tensors import last_axes
+from jointrecon_torch.trees import select_cases, tensors_in
 
 
 @dataclass(frozen=True)
@@ -96,7 +31,9 @@ class Convergence:
     """Whether all three are within the tolerance; False without one."""
 
 
-def solve(settings: PDHG, data: DataTerm, regulariser: Regulariser, state: State) -> tuple[State, Convergence, Tensor]:
+def solve(
+    settings: PDHG, data: DataTerm, regulariser: Regulariser, state: InnerState
+) -> tuple[InnerState, Convergence, Tensor]:
     """Run PDHG from `state`. Also returns the map of the constraints' violation: what has not converged."""
     block = settings.max_iterations if settings.tolerance is None else settings.check_every
     per_step = 2 * settings.regulariser_steps * _bytes(state.regulariser) + 8 * _bytes(state.data.dual)
@@ -104,33 +41,26 @@ def solve(settings: PDHG, data: DataTerm, regulariser: Regulariser, state: State
     if in_blocks:
         block = min(block, max(1, TAPE_BYTES // per_step))
 
-    steps = 0
+    steps, done = 0, None
     while True:
         count = min(block, settings.max_iterations - steps)
         arguments = (data, regulariser, state, count)
-        state = recompute(_iterate, *arguments) if in_blocks else _iterate(*arguments)
+        advanced = recompute(iterate, *arguments) if in_blocks else iterate(*arguments)
+        # A case that has passed the test waits for the others, so that it ends as it would alone.
+        state = advanced if done is None else select_cases(done, state, advanced)
         steps += count
         if steps == settings.max_iterations or settings.tolerance is not None:
             convergence, violation = _examine(settings, data, regulariser, state, steps)
             if steps == settings.max_iterations or bool(convergence.converged.all()):
                 return state, convergence, violation
-
-
-def _iterate(data: DataTerm, regulariser: Regulariser, state: State, count: int) -> State:
-    image, dual, variables = state
-    if not torch.is_grad_enabled():
-        variables = map_tensors(torch.clone, variables)
-    for _ in range(count):
-        image, variables = regulariser.descend(image, dual.gradient, variables)
-        dual = data.ascend(dual, image)
-    return State(image, dual, variables)
+            done = convergence.converged if convergence.converged.numel() > 1 else None
 
 
 @torch.no_grad()
 def _examine(
-    settings: PDHG, data: DataTerm, regulariser: Regulariser, state: State, steps: int
+    settings: PDHG, data: DataTerm, regulariser: Regulariser, state: InnerState, steps: int
 ) -> tuple[Convergence, Tensor]:
-    value, image, auxiliary = regulariser.optimality(state.image, state.data.gradient, state.regulariser)
+    value, image, auxiliary = regulariser.optimality(state.image, state.data.dual_image, state.regulariser)
     misfit = data.misfit(state.data)
     axes = last_axes(value.ndim - misfit.ndim)
     pixels = value.numel() // misfit.numel()

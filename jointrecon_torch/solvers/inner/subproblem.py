@@ -1,104 +1,94 @@
-"""One channel on its way through the Bregman iterations."""
+"""One channel's minimisation in a Bregman step: what stays the same from step to step, and what each step gives."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import Literal
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from jointrecon_torch.model.channel import Channel
 from jointrecon_torch.operators.gradient import Gradient
-from jointrecon_torch.solvers.engine.flat import FlatGrid, total
+from jointrecon_torch.solvers.engine.flat import FlatGrid
 from jointrecon_torch.solvers.engine.recompute import recompute
-from jointrecon_torch.solvers.inner.data_term import DataTerm
-from jointrecon_torch.solvers.inner.pdhg import PDHG, Convergence, State, solve
-from jointrecon_torch.solvers.inner.regulariser import Coupling, Terms
-from jointrecon_torch.solvers.inner.step import Variables
+from jointrecon_torch.solvers.inner import pdhg
+from jointrecon_torch.solvers.inner.data_term import ChannelTerm, data_term
+from jointrecon_torch.solvers.inner.protocols import InnerState
+from jointrecon_torch.solvers.inner.regulariser import BregmanRegulariser, CouplingTerms
+from jointrecon_torch.solvers.inner.settings import PDHG
+from jointrecon_torch.solvers.inner.variables import BregmanVariables
 from jointrecon_torch.tensors import last_axes
 from jointrecon_torch.trees import map_tensors
 
-Scheme = Literal["infimal_convolution", "bregman", "directional"]
+
+class Estimate(NamedTuple):
+    """A channel's image, its subgradient `(*batch, ndim, *shape)`, and the solver's variables once it has run."""
+
+    image: Tensor
+    subgradient: Tensor
+    inner: InnerState | None = None
+    unconverged: Tensor | None = None
 
 
 @dataclass(frozen=True)
-class Track:
-    """A channel's problem and the state of its solver."""
+class Subproblem:
+    """A channel's data term and grid, with a rough image to start from."""
 
-    data: DataTerm
+    data: ChannelTerm
+    nabla: Gradient
     grid: FlatGrid
-    image: Tensor
-    subgradient: Tensor
-    state: State | None = None
-    convergence: Convergence | None = None
-    unconverged: Tensor | None = None
-    iterations: int = 0
-    template: Tensor | None = None
+    rough: Tensor
 
     @classmethod
-    def start(cls, channel: Channel, gradient: Gradient) -> "Track":
-        """A rough image, and the subgradient 0."""
-        data, image = DataTerm.of(channel)
-        zero = image.new_zeros(*channel.batch, *gradient.data_shape)
-        return cls(data, FlatGrid.of(gradient, image.device, image.dtype), image, zero)
+    def of(cls, channel: Channel, nabla: Gradient, steady: bool | None = False) -> "Subproblem":
+        data, rough = data_term(channel, steady)
+        return cls(data, nabla, FlatGrid.of(nabla, rough.device, rough.dtype), rough)
 
-    def advance(
-        self,
-        solver: PDHG,
-        alpha: Tensor,
-        weights: Sequence[Tensor],
-        foreign: Sequence[Tensor],
-        scheme: Scheme,
-    ) -> "Track":
-        """One Bregman step. `weights` are the own one and then one for each `foreign` edge field.
+    @property
+    def channel(self) -> Channel:
+        return self.data.channel
 
-        Autograd keeps only this step's inputs, and runs it again in the backward pass.
-        """
-        terms = Terms(weights, [self.subgradient, *foreign], [], self.template)
-        if scheme == "directional":
-            terms = terms._replace(subgradients=[self.subgradient], normals=foreign)
-        elif scheme == "bregman":
-            # Plain Bregman distances add up to one, to the weighted mean of their subgradients.
-            axis, whole = -len(self.grid.shape) - 1, total(weights)
-            mean = total((w / whole).unsqueeze(axis) * q for w, q in zip(weights, terms.subgradients, strict=True))
-            terms = terms._replace(weights=[whole], subgradients=[mean])
-        arguments = (self.data, self.grid, solver, self.state or self.image, alpha, terms)
-        state, convergence, unconverged, subgradient = recompute(_solve, *arguments)
-        return replace(
-            self,
-            image=state.image,
-            subgradient=subgradient,
-            state=state,
-            convergence=map_tensors(torch.detach, convergence),
-            unconverged=unconverged.detach(),
-            iterations=self.iterations + 1,
+    def start(self) -> Estimate:
+        """The rough image, and the subgradient 0."""
+        return Estimate(self.rough, self.rough.new_zeros(()).expand(*self.channel.batch, *self.nabla.data_shape))
+
+    def solve(
+        self, estimate: Estimate, solver: PDHG, alpha: Tensor, terms: CouplingTerms
+    ) -> tuple[Estimate, pdhg.Convergence]:
+        """Algorithm 1, warm-started. Autograd keeps only its inputs, and runs it again in the backward pass."""
+        start = estimate.inner or estimate.image
+        state, convergence, unconverged, subgradient = recompute(
+            _solve, self.data, self.grid, solver, start, alpha, terms
         )
+        return Estimate(state.image, subgradient, state, unconverged.detach()), map_tensors(torch.detach, convergence)
 
-    def without_partners(self, guides: int) -> "Track":
-        """The same image and data dual, with the variables for `guides` directional terms in place of each z."""
-        if self.state is None:
-            return self
-        variables = Variables.start(self.grid, self.image, [self.subgradient], guides)
-        return replace(self, state=self.state._replace(regulariser=variables))
+    def moved(self, estimate: Estimate, image: Tensor) -> Estimate:
+        """The estimate with another image, from which the next solve goes on with the same duals."""
+        assert estimate.inner is not None
+        _, dual, variables = estimate.inner
+        variables = variables._replace(u_bar=variables.u_bar + self.grid.pad(self.grid.flatten(image - estimate.image)))
+        return estimate._replace(image=image, inner=InnerState(image, self.data.moved(dual, image), variables))
 
-    def auxiliary(self) -> list[Tensor]:
+    def prediction(self, estimate: Estimate) -> Tensor:
+        """K u."""
+        if estimate.inner is None:
+            return self.channel.operator(estimate.image)
+        return self.data.prediction(estimate.inner.data)
+
+    def auxiliary(self, estimate: Estimate) -> list[Tensor]:
         """z for each infimal convolution."""
-        splits = self.state.regulariser.splits if self.state else ()
-        return [self.grid.unflatten(split.z, self.data.channel.batch) for split in splits]
+        splits = estimate.inner.regulariser.splits if estimate.inner else ()
+        return [self.grid.unflatten(split.z, self.channel.batch) for split in splits]
 
 
 def _solve(
-    data: DataTerm,
-    grid: FlatGrid,
-    solver: PDHG,
-    start: State | Tensor,
-    alpha: Tensor,
-    terms: Terms,
-) -> tuple[State, Convergence, Tensor, Tensor]:
+    data: ChannelTerm, grid: FlatGrid, solver: PDHG, start: InnerState | Tensor, alpha: Tensor, terms: CouplingTerms
+) -> tuple[InnerState, pdhg.Convergence, Tensor, Tensor]:
     # Dividing the regulariser by α, rather than multiplying the data term, gives a map of α its meaning.
     data = data.paced(1 / (1 / alpha).mean(last_axes(len(grid.shape)), keepdim=True))
-    coupling = Coupling.of(grid, solver, terms._replace(weights=[w / alpha for w in terms.weights]), data)
-    if isinstance(start, Tensor):
-        start = State(start, data.begin(start), Variables.start(grid, start, terms.subgradients, len(terms.normals)))
-    state, convergence, unconverged = solve(solver, data, coupling, start)
-    return state, convergence, unconverged, coupling.subgradient(state.regulariser)
+    regulariser = BregmanRegulariser.of(grid, solver, terms._replace(weights=[w / alpha for w in terms.weights]), data)
+    image, dual, variables = (start, data.begin(start), None) if isinstance(start, Tensor) else start
+    kinds = (len(terms.subgradients) - 1, len(terms.normals))
+    if variables is None or (len(variables.splits), len(variables.guided)) != kinds:
+        variables = BregmanVariables.start(grid, image, terms.subgradients, len(terms.normals))
+    state, convergence, unconverged = pdhg.solve(solver, data, regulariser, InnerState(image, dual, variables))
+    return state, convergence, unconverged, regulariser.subgradient(state.regulariser)

@@ -16,7 +16,7 @@ from jointrecon_torch.app.config.reading import read_config, tables
 from jointrecon_torch.baselines import METHODS
 from jointrecon_torch.io import read_text
 from jointrecon_torch.solvers.bregman import coupled_bregman
-from jointrecon_torch.solvers.inner.pdhg import PDHG
+from jointrecon_torch.solvers.inner.settings import PDHG
 from jointrecon_torch.solvers.parameters import per_channel
 from jointrecon_torch.solvers.result import Result
 

@@ -1,0 +1,31 @@
+"""Turns the keywords `guard`, `transfer`, `polish` and `additions` into one channel's additions."""
+
+from collections.abc import Sequence
+from numbers import Integral
+from typing import Any
+
+from jointrecon_torch.solvers.additions.guard import Guard
+from jointrecon_torch.solvers.additions.polish import Polish
+from jointrecon_torch.solvers.additions.protocol import Addition
+from jointrecon_torch.solvers.additions.transfer import Transfer
+
+
+def additions_of(row: dict[str, Any], coupled: bool, label: str) -> dict[str, Addition]:
+    """In the order of their hooks. `row` has the channel's arguments, and gets them back with defaults filled in."""
+    guard, transfer, polish, iterations = (row[name] for name in ("guard", "transfer", "polish", "iterations"))
+    if not isinstance(guard, Guard | bool | None) or not isinstance(transfer, bool | None):
+        raise TypeError(f"guard of {label} must be True, False or a Guard(...), and transfer True or False.")
+    planned = int(iterations) if isinstance(iterations, Integral) else 0
+    if polish is not None and not (isinstance(polish, Polish) and polish.iterations < planned):
+        raise ValueError(f"polish of {label} must be a Polish(...) of fewer iterations than the channel is given.")
+    own = row["additions"] if isinstance(row["additions"], Sequence) else [row["additions"]]
+    if not all(isinstance(addition, Addition | None) for addition in own):
+        raise TypeError(f"additions of {label} must be instances of a subclass of Addition, not {own!r}.")
+    row.update(guard=Guard() if guard is True else guard or None, transfer=bool(transfer))
+
+    # These act on what a channel borrows, so one without partners has no use for them.
+    built_in = (
+        {"polish": polish, "transfer": Transfer() if transfer else None, "guard": row["guard"]} if coupled else {}
+    )
+    named = built_in | {f"{type(addition).__name__} {index}": addition for index, addition in enumerate(own)}
+    return {name: addition for name, addition in named.items() if addition is not None}

@@ -1,0 +1,85 @@
+"""Notices a finished image that plainly does not fit its data, whatever method and settings made it.
+
+Every regularised image leaves some signal unexplained, so the bounds are wide. They catch failures, and passing them
+is no sign of quality.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from jointrecon_torch.model.channel import Channel
+from jointrecon_torch.operators import spectrum
+from jointrecon_torch.solvers.automatic.noise import Noise
+from jointrecon_torch.solvers.result import Result
+from jointrecon_torch.solvers.status import Status
+from jointrecon_torch.tensors import safe_divide, squared_magnitude
+
+_TOTAL = 0.25
+"""The share by which the explained counts may miss the measured ones. A strong but sound prior loses less."""
+
+_RESIDUAL = 0.5
+"""The share of the signal's norm that may stay in the residual. A flat image leaves more than that of a head's."""
+
+_SIGNIFICANT = 3.0
+"""Either miss also has to be this many times what noise alone would give."""
+
+
+def with_fit_checked(result: Result, channels: Sequence[Channel], predictions: Sequence[Tensor]) -> Result:
+    """The finished result, with a warning for each image whose prediction K u is far from its data."""
+    doubts = tuple(filter(None, map(_doubt, channels, result.images, predictions)))
+    status = Status.POOR_FIT if doubts and result.status != Status.STOPPED else result.status
+    return replace(result, status=status, warnings=(*doubts, *result.warnings))
+
+
+@torch.no_grad()
+def _doubt(channel: Channel, image: Tensor, prediction: Tensor) -> str:
+    if not prediction.isfinite().all():
+        return f"The image of {channel.name} is not finite. Check that the operator's adjoint is right."
+    sampled = channel.operator.sampled()
+    seen = prediction.new_ones((), dtype=torch.bool) if sampled is None else sampled.to(prediction.device)
+    if not _miss(channel, prediction, seen, with_noise=False):
+        return ""
+    # Only now is it worth finding the noise, and the entries that no image could explain.
+    seen = channel.operator(spectrum.probe(channel.shape, image.dtype, image.device)) != 0
+    if not (miss := _miss(channel, prediction, seen, with_noise=True)):
+        return ""
+    cure = "check that the image is real (nonnegative)" if channel.nonnegative and channel.data.is_complex() else ""
+    return (
+        f"The image of {channel.name} does not fit its data: {miss}. Raise alpha or iterations, or leave them to "
+        f"be chosen, and {cure or 'check the geometry and the corrections'}."
+    )
+
+
+def _miss(channel: Channel, prediction: Tensor, seen: Tensor, with_noise: bool) -> str:
+    """How the first case that fails misses its data; empty if none does."""
+    fidelity, signal = channel.fidelity, channel.fidelity.signal
+    weights = seen if fidelity.entry_weights is None else seen * fidelity.entry_weights
+
+    def total(values: Tensor) -> Tensor:
+        return (weights * values).reshape(*channel.batch, -1).sum(-1, dtype=torch.float64).flatten()
+
+    def which(failed: Tensor) -> tuple[int, str]:
+        case = int(failed.nonzero()[0])
+        return case, f"in case {case} " if channel.batch else ""
+
+    # In units of the largest value, so that squares neither overflow nor vanish.
+    unit = signal.abs().max().clamp(min=torch.finfo(signal.dtype).tiny)
+    energy, residual = (total(squared_magnitude(values / unit)) for values in (signal, prediction - signal))
+    noise = torch.zeros_like(energy)
+    if with_noise:
+        variance = safe_divide(Noise(channel, seen).dispersion / unit, fidelity.inverse_variance() * unit)
+        noise = total(variance.expand(signal.shape))
+    if fidelity.counted:
+        measured, explained = total(signal), total(prediction)
+        bound = (_TOTAL * measured.abs()).maximum(_SIGNIFICANT * unit * noise.sqrt())
+        if (failed := (explained - measured).abs() > bound).any():
+            case, where = which(failed)
+            return f"{where}it explains {explained[case]:.3g} of {measured[case]:.3g} counts"
+    failed = (residual - noise > _RESIDUAL**2 * (energy - noise)) & (residual > _SIGNIFICANT * noise) & (energy > 0)
+    if failed.any():
+        case, where = which(failed)
+        return f"{where}the residual is {100 * (residual[case] / energy[case]).sqrt():.0f} % of them"
+    return ""

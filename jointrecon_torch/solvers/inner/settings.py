@@ -1,0 +1,55 @@
+"""The inner solver's settings, and all of their defaults."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+
+from jointrecon_torch.solvers.engine import fusion
+from jointrecon_torch.tensors import check_count
+
+
+@dataclass(frozen=True)
+class PDHG:
+    """Settings of the inner solver, which finds its step sizes itself.
+
+    `PDHG()` is the paper's Algorithm 1, run to convergence. It is not what a reconstruction uses by default,
+    which is `PDHG(max_iterations=8, regulariser_steps=15)`. So `PDHG(max_iterations=8)` does far less work.
+
+    Args:
+        max_iterations: The cap on steps in one Bregman iteration. A step applies the operator and its adjoint
+            once. The cap shapes the result, since the infimal convolution need not have a minimiser.
+        tolerance: Stop once the normalised gap and both constraints are below it. With None, take exactly
+            `max_iterations` steps and never wait for the device.
+        regulariser_steps: Cheap steps on the regulariser within each step. 1 is the paper's Algorithm 1.
+        check_every: Steps between stopping tests.
+        fused: Whether to compile the regulariser step. By default, if the run is long enough to repay that.
+        steady: Whether the steps on counts follow their noise, which keeps the solver from swinging at any count
+            level. By default they do if the channel's `alpha` or `iterations` is automatic.
+    """
+
+    max_iterations: int = 200
+    tolerance: float | None = 1e-5
+    regulariser_steps: int = 1
+    check_every: int = 20
+    fused: bool | None = None
+    steady: bool | None = field(default=None, metadata={"added": True})
+
+    def __post_init__(self) -> None:
+        for name in ("max_iterations", "regulariser_steps", "check_every"):
+            check_count(getattr(self, name), name)
+        if self.tolerance is not None and not 0 < self.tolerance < math.inf:
+            raise ValueError(f"tolerance must be above 0, or None for no stopping test, not {self.tolerance}.")
+
+
+BREGMAN_SOLVER = PDHG(max_iterations=8, regulariser_steps=15)
+"""The default of `coupled_bregman`. Fifteen regulariser steps cost about as much as one pair of projections."""
+
+BASELINE_SOLVER = PDHG(max_iterations=10, tolerance=None, regulariser_steps=10)
+"""The default of the baselines, whose iterations only carry on one long solve."""
+
+
+def with_fusion_decided(solvers: Sequence[PDHG], iterations: Sequence[int], pixels: int, runs: int = 1) -> list[PDHG]:
+    """The solvers, with `fused` filled in by whether `runs` runs on `pixels` pixels repay the compiler."""
+    steps = sum(n * s.max_iterations * s.regulariser_steps for s, n in zip(solvers, iterations, strict=True))
+    worthwhile = fusion.pays_off(pixels, runs * steps)
+    return [replace(solver, fused=worthwhile) if solver.fused is None else solver for solver in solvers]

@@ -1,0 +1,95 @@
+"""A run's fixed part, which starts a state and turns one into a result."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from jointrecon_torch.solvers import resuming
+from jointrecon_torch.solvers.additions.protocol import Lender
+from jointrecon_torch.solvers.channel_run import ChannelRun
+from jointrecon_torch.solvers.fit import with_fit_checked
+from jointrecon_torch.solvers.result import Result
+from jointrecon_torch.solvers.state import ChannelState, RunState
+from jointrecon_torch.solvers.status import Status
+
+
+@dataclass(frozen=True)
+class Problem:
+    """The checked arguments of `coupled_bregman`, with every automatic choice made but the iterations."""
+
+    runs: tuple[ChannelRun, ...]
+    priors: tuple[Lender, ...]
+    initial_subgradients: tuple[Tensor | None, ...]
+    damped: bool
+    first_recorded: int
+    """The first iteration that autograd records."""
+    parameters: dict[str, Any]
+    automatic: tuple[str, ...]
+    choices: tuple[dict[str, Any], ...]
+
+    def start(self, earlier: RunState | None = None) -> RunState:
+        """The first state, or the one that goes on from an `earlier` run."""
+        if earlier is None:
+            channels = tuple(run.start(q) for run, q in zip(self.runs, self.initial_subgradients, strict=True))
+        else:
+            channels = resuming.reopened(self.runs, earlier)
+        signatures = tuple(resuming.signature(run.subproblem.channel) for run in self.runs)
+        return RunState(channels, self.runs[0].subproblem.grid.shape, signatures, self.choices)
+
+    def result(self, state: RunState) -> Result:
+        """The images so far."""
+        pairs = list(zip(self.runs, state.channels, strict=True))
+        estimates = [own.estimate for own in state.channels]
+        return Result(
+            images=tuple(estimate.image for estimate in estimates),
+            names=tuple(str(run.subproblem.channel.name) for run in self.runs),
+            status=state.status,
+            iterations=tuple(own.slowest.iterations for own in state.channels),
+            reasons=tuple(own.slowest.reason for own in state.channels),
+            parameters=self._parameters(state),
+            automatic=self.automatic,
+            history=tuple(own.history for own in state.channels),
+            subgradients=tuple(estimate.subgradient for estimate in estimates),
+            auxiliary=tuple(
+                dict(zip(run.settings.partners, run.subproblem.auxiliary(own.estimate), strict=False))
+                for run, own in pairs
+            ),
+            unconverged=tuple(estimate.unconverged for estimate in estimates if estimate.unconverged is not None),
+            disagreement={
+                index: memory["disagreement"]
+                for index, own in enumerate(state.channels)
+                for memory in own.memories.values()
+                if "disagreement" in memory
+            },
+            ndim=len(state.shape),
+            _run=state,
+        )
+
+    def finish(self, state: RunState) -> Result:
+        """The final result, checked against the data. A state that is still running was stopped by the callback."""
+        result = self.result(state)
+        if result.status == Status.RUNNING:
+            result = replace(result, status=Status.STOPPED)
+        with torch.no_grad():
+            pairs = zip(self.runs, state.channels, strict=True)
+            predictions = [run.subproblem.prediction(own.estimate) for run, own in pairs]
+        return with_fit_checked(result, [run.subproblem.channel for run in self.runs], predictions)
+
+    def _parameters(self, state: RunState) -> dict[str, Any]:
+        """The arguments that give exactly this state's images."""
+        rows = list(zip(self.runs, state.channels, self.parameters["polish"], strict=True))
+        return self.parameters | {
+            "iterations": tuple(_iterations_done(run, own) for run, own, _ in rows),
+            # The polish counts back from the end.
+            "polish": tuple(p and p.cut_short((run.settings.planned or 0) - len(own.history)) for run, own, p in rows),
+        }
+
+
+def _iterations_done(run: ChannelRun, state: ChannelState) -> int | Tensor:
+    """One number, unless the cases of a batch differ."""
+    counts = [case.iterations for case in state.cases]
+    if len(set(counts)) == 1:
+        return counts[0]
+    return torch.tensor(counts, device="cpu").reshape(run.subproblem.channel.batch)

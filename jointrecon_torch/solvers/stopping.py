@@ -1,0 +1,42 @@
+"""When each channel, and each case of a batch, has done its iterations."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from jointrecon_torch.solvers.channel_run import ChannelRun
+from jointrecon_torch.solvers.state import ChannelState, Progress
+from jointrecon_torch.solvers.status import Status
+
+ITERATION_LIMIT = 100
+"""Where the automatic stop gives up: twice what the slowest of the shipped examples with noisy data needs."""
+
+COMPLETED = "did the iterations asked for"
+
+
+def with_finished_held(runs: Sequence[ChannelRun], states: Sequence[ChannelState]) -> tuple[ChannelState, ...]:
+    """The states, with a status and a reason for whatever is done."""
+    by_case = [_judge(runs, row, case) for case, row in enumerate(zip(*(s.cases for s in states), strict=True))]
+    return tuple(replace(state, cases=cases) for state, cases in zip(states, zip(*by_case, strict=True), strict=True))
+
+
+def _judge(runs: Sequence[ChannelRun], row: Sequence[Progress], case: int) -> list[Progress]:
+    """One case of each channel. A channel that leans on others goes on for as long as they may help it."""
+    row = [
+        own._replace(status=Status.COMPLETED, reason=COMPLETED)
+        if own.status == Status.RUNNING and run.settings.iterations and own.iterations >= run.settings.iterations[case]
+        else own
+        for run, own in zip(runs, row, strict=True)
+    ]
+    running = [index for index, own in enumerate(row) if own.status == Status.RUNNING]
+    improving = {i for i in running if (holdout := runs[i].holdout) is None or not holdout.verdict(row[i].errors)}
+    for index in running:
+        own, settings = row[index], runs[index].settings
+        if (holdout := runs[index].holdout) is None:
+            continue
+        waiting = any(own.iterations < addition.earliest_stop for addition in settings.additions.values())
+        if verdict := holdout.verdict(own.errors, patient=waiting or not improving.isdisjoint(settings.partners)):
+            row[index] = own._replace(status=Status.AUTOMATIC, reason=verdict)
+        elif own.iterations >= ITERATION_LIMIT:
+            reason = f"reached the limit of {ITERATION_LIMIT} automatic iterations"
+            row[index] = own._replace(status=Status.LIMIT, reason=reason)
+    return row
