@@ -3,12 +3,13 @@
 import hashlib
 import logging
 import os
-import tempfile
 import zipfile
 from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
+
+from jointrecon_torch.atomic import replacing
 
 Arrays = dict[str, np.ndarray]
 
@@ -36,8 +37,8 @@ def digest(*parts: bytes | str | np.ndarray) -> str:
 def cached_arrays(name: str, build: Callable[[], Arrays]) -> Arrays:
     """Load the arrays stored under `name`, or build and store them.
 
-    The archive's checksums reveal damage, upon which it is rebuilt. It is written under another name and
-    then renamed, so concurrent runs see all of it or none. A folder that cannot be written only costs time.
+    The archive's checksums reveal damage, upon which it is rebuilt. Concurrent runs see all of it or none.
+    A folder that cannot be written only costs time.
     """
     path = cache_folder() / f"{name}.npz"
     try:
@@ -49,13 +50,10 @@ def cached_arrays(name: str, build: Callable[[], Arrays]) -> Arrays:
         _log.debug("Building %s: %s", path, error)
     arrays = build()
     try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(dir=path.parent) as scratch:
-            draft = Path(scratch) / path.name
+        with replacing(path) as draft:
             np.savez(draft, allow_pickle=False, **arrays)
             with zipfile.ZipFile(draft, "a") as archive:
                 archive.comment = _label(name, archive)
-            draft.replace(path)
     except OSError as error:
         _log.debug("Cannot store %s: %s", path, error)
     return arrays

@@ -15,6 +15,7 @@ COLOURS = {
 """Evenly spaced stops of each colour scale."""
 
 _CASES_SHOWN = 4
+"""The rows of a batch's picture: a choice that fills about one screen."""
 
 
 def displayed(image: Tensor) -> np.ndarray:
@@ -28,6 +29,7 @@ def window(values: np.ndarray) -> tuple[float, float]:
     finite = values[np.isfinite(values)]
     if not finite.any():
         return 0.0, 1.0
+    # A sample of 200,000 has 200 values beyond each limit. An odd stride does not fall in step with even rows.
     low, high = np.quantile(finite[:: max(1, finite.size // 200_000) | 1], [0.001, 0.999]).tolist()
     if not high > low:
         low, high = float(finite.min()), float(finite.max())

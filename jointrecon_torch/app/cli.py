@@ -5,12 +5,15 @@ import gc
 import logging
 import os
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from jointrecon_torch import __version__
+from jointrecon_torch.app.signals import interruptible
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 
@@ -21,6 +24,18 @@ Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace an earlier
 Quiet = Annotated[bool, typer.Option("--quiet", "-q", help="Show no progress bar.")]
 
 _INTERRUPTED = 130
+"""As in a shell, the exit code after a signal is 128 plus its number. This is that of Ctrl-C."""
+
+
+@contextmanager
+def _resumable(restarts: bool = False) -> Iterator[None]:
+    """Surrounds a command that stores its work as it goes. `restarts` says that --overwrite discards that work."""
+    try:
+        yield
+    except KeyboardInterrupt:
+        but = ", without --overwrite" if restarts else ""
+        print(f"Interrupted. The same command goes on from here{but}.", file=sys.stderr)
+        raise
 
 
 def _show_version(asked: bool) -> None:
@@ -54,11 +69,12 @@ def run(
     checked = read_config(config)
     from jointrecon_torch.app.commands.run import run as reconstruct
 
-    metrics = reconstruct(checked, config.parent, data, out, device=device, overwrite=overwrite, quiet=quiet)
-    for name, channel in metrics["channels"].items():
+    saved = reconstruct(checked, config.parent, data, out, device=device, overwrite=overwrite, quiet=quiet)
+    metrics = saved.manifest
+    for name, channel in metrics.get("channels", {}).items():
         score = f"SSIM {channel['ssim']:.4f}, " if channel.get("ssim") is not None else ""
         print(f"{name}: {score}{channel['iterations']} iterations ({channel['stopped_because']})")
-    print(f"Report: {out / 'report.html'}")
+    saved.announce(Report="report.html")
     if metrics["status"] == "interrupted":
         print("Interrupted: the last finished iteration is saved.", file=sys.stderr)
         raise typer.Exit(_INTERRUPTED)
@@ -99,6 +115,7 @@ Size = Annotated[int, typer.Option(min=48, max=1024, help="The phantom's width i
 
 
 @app.command()
+@_resumable()
 def study(
     out: Out,
     data: Cases = None,
@@ -129,10 +146,10 @@ def study(
         overwrite=overwrite,
         quiet=quiet,
     )
-    print(f"Report: {out / 'report.html'}")
 
 
 @app.command()
+@_resumable()
 def lesions(
     out: Out,
     data: Cases = None,
@@ -160,7 +177,6 @@ def lesions(
         overwrite=overwrite,
         quiet=quiet,
     )
-    print(f"Report: {out / 'report.html'}")
 
 
 ConfigFile = Annotated[Path, typer.Argument(help="A TOML file.")]
@@ -171,6 +187,7 @@ Folders = Annotated[
 
 
 @app.command("tune")
+@_resumable(restarts=True)
 def tune_command(
     config: ConfigFile,
     out: Out,
@@ -214,6 +231,7 @@ def tune_command(
 
 
 @app.command()
+@_resumable()
 def sweep(
     config: ConfigFile,
     out: Out,
@@ -236,6 +254,7 @@ def sweep(
 
 
 @app.command()
+@_resumable()
 def weighting(
     config: ConfigFile,
     out: Out,
@@ -264,7 +283,10 @@ def main() -> None:
         if hasattr(stream, "reconfigure"):  # Names and units must not break an ASCII terminal.
             stream.reconfigure(errors="backslashreplace")
     try:
-        app(prog_name="jointrecon")
+        with interruptible() as signals:
+            app(prog_name="jointrecon")
+    except SystemExit as stop:
+        sys.exit(128 + signals[-1] if signals and stop.code == _INTERRUPTED else stop.code)
     except (ValueError, TypeError, OSError, MemoryError) as error:
         if os.environ.get("JOINTRECON_DEBUG"):
             raise

@@ -2,7 +2,6 @@
 
 import gzip
 import os
-import uuid
 from collections.abc import Sequence
 from contextlib import ExitStack
 from pathlib import Path
@@ -11,6 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jointrecon_torch.atomic import replacing
 from jointrecon_torch.io.contents import Image, image, native
 from jointrecon_torch.io.request import (
     Refusal,
@@ -115,9 +115,6 @@ def write_nifti(
     nifti.header.set_xyzt_units("mm")
     nifti.header["descrip"] = _DESCRIPTION
     content = nifti.to_bytes()
-    partial = path.with_name(f".{uuid.uuid4().hex}.partial")
-    try:
-        partial.write_bytes(gzip.compress(content, 1, mtime=0) if path.suffix.lower() == ".gz" else content)
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
+    with replacing(path) as draft:
+        # Noisy floats hardly compress, so the fastest level does as well as any.
+        draft.write_bytes(gzip.compress(content, 1, mtime=0) if path.suffix.lower() == ".gz" else content)

@@ -22,10 +22,12 @@ from jointrecon_torch.learning.objective import Objective
 from jointrecon_torch.tensors import check_count
 
 _HALVING_STEPS = 15
-"""The learning rates fall as 1 / (1 + step / this). They ignore `steps`, so a tuning can be continued."""
+"""The learning rates fall as 1 / (1 + step / this). They ignore `steps`, so a tuning can be continued.
+The value is a choice: half of the default number of steps, so that a default tuning ends at a third of its rate."""
 
 _MOMENTA = (0.6, 0.9)
-"""Adam's. A tuning has tens of steps, over which the usual ones would remember too long and overshoot."""
+"""Adam's. They remember 1 / (1 − β) = 2.5 and 10 steps, a choice to suit a tuning of tens of steps. The usual ones
+remember 10 and 1000, and would overshoot."""
 
 
 def tune(

@@ -1,10 +1,13 @@
 """Small configs and a way to run the command in this process."""
 
 import copy
+import json
+import signal
 import sys
 from unittest import mock
 
 import numpy as np
+import pytest
 import tomli_w
 
 from jointrecon_torch.app import cli, load
@@ -33,12 +36,19 @@ def load_channel(folder, table, **arrays):
 
 def command(*arguments):
     """The exit code, or the message that stands for it."""
+    ignored = signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job starts with it ignored.
     with mock.patch.object(sys, "argv", ["jointrecon", *map(str, arguments)]):
         try:
             cli.main()
         except SystemExit as stop:
             return stop.code
+        finally:
+            signal.signal(signal.SIGINT, ignored)
     raise AssertionError("The command did not exit.")
+
+
+def metrics(folder):
+    return json.loads((folder / "metrics.json").read_text(encoding="utf-8"), parse_constant=pytest.fail)
 
 
 def images(folder):

@@ -13,15 +13,11 @@ from skimage.metrics import structural_similarity
 from jointrecon_torch.app import experiment
 from jointrecon_torch.app.commands import run
 from jointrecon_torch.app.commands.progress import Watcher
-from tests.app.cases import QUICK, command, images, phantom_config, write
-
-
-def metrics(folder):
-    return json.loads((folder / "metrics.json").read_text(), parse_constant=pytest.fail)
+from tests.app.cases import QUICK, command, images, metrics, phantom_config, write
 
 
 def contents(folder):
-    return {path.name: path.read_bytes() for path in folder.iterdir()}
+    return {path.name: path.read_bytes() for path in folder.iterdir() if path.is_file()}
 
 
 @pytest.fixture
@@ -106,7 +102,7 @@ def test_files_of_others_are_never_replaced_or_deleted(done):
 
 
 @pytest.mark.parametrize("stage", ["writing", "moving"])
-def test_a_failure_while_saving_leaves_the_earlier_result(done, monkeypatch, stage):
+def test_a_failure_while_saving_leaves_the_earlier_result_and_keeps_the_new(done, monkeypatch, stage):
     config, out = done
     before, replace = contents(out), Path.replace
 
@@ -117,22 +113,26 @@ def test_a_failure_while_saving_leaves_the_earlier_result(done, monkeypatch, sta
 
     monkeypatch.setattr(*((run, "report_html") if stage == "writing" else (Path, "replace")), fail)
     write(config.parent, phantom_config() | {"iterations": 2})
-    assert command("run", config, "--out", out, "--overwrite") == "Error: No space left on device"
+    message = command("run", config, "--out", out, "--overwrite")
+    assert "No space left on device" in message and message.endswith(f"saved in {out / 'result-2'}.")
     assert contents(out) == before
+    assert metrics(out / "result-2")["channels"]["pet"]["iterations"] == 2
+    assert list(images(out / "result-2")) == ["pet", "mri"]
 
 
-def test_ctrl_c_saves_the_last_finished_iteration(done, monkeypatch):
+@pytest.mark.parametrize(("number", "code"), [(signal.SIGINT, 130), (signal.SIGTERM, 143)])
+def test_a_signal_saves_the_last_finished_iteration(done, monkeypatch, number, code):
     config, out = done
     watch = Watcher.__call__
 
     def press(self, result):
         watch(self, result)
         if result.iterations[0] == 3:
-            signal.raise_signal(signal.SIGINT)
+            signal.raise_signal(number)
 
     monkeypatch.setattr(Watcher, "__call__", press)
     cut = out.with_name("cut")
-    assert command("run", write(config.parent, phantom_config() | {"iterations": 99}), "--out", cut) == 130
+    assert command("run", write(config.parent, phantom_config() | {"iterations": 99}), "--out", cut) == code
     np.testing.assert_equal(images(cut), images(out))
     assert metrics(cut)["status"] == "interrupted"
     assert metrics(cut)["channels"]["pet"]["stopped_because"] == "was interrupted"

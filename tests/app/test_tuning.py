@@ -1,4 +1,3 @@
-import json
 import os
 import subprocess
 import sys
@@ -10,7 +9,7 @@ import torch
 
 from jointrecon_torch.app.config.reading import read_config, tables
 from jointrecon_torch.learning import checkpoint
-from tests.app.cases import command, phantom_config, write
+from tests.app.cases import command, metrics, phantom_config, write
 
 
 def torchrun(*arguments):
@@ -34,10 +33,6 @@ def subject(folder, seed, edit=lambda content: None):
     path = folder / f"subject{seed}.toml"
     path.write_text(tomli_w.dumps(content), encoding="utf-8")
     return path
-
-
-def metrics(folder):
-    return json.loads((folder / "metrics.json").read_text(encoding="utf-8"))
 
 
 def joint_ssim(config, out):

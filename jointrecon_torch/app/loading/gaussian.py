@@ -5,7 +5,7 @@ from torch import Tensor
 from jointrecon_torch.app.config.schema import ChannelTable, Picture
 from jointrecon_torch.app.loading.files import Files
 from jointrecon_torch.app.loading.grids import Grid, spread
-from jointrecon_torch.app.loading.simulated import Subject
+from jointrecon_torch.app.loading.simulated import TrueImage
 from jointrecon_torch.model.channel import Channel
 from jointrecon_torch.model.fidelities import Gaussian
 from jointrecon_torch.operators.base import Identity, LinearOperator
@@ -25,12 +25,12 @@ def weighted(data: Tensor, table: ChannelTable, files: Files) -> Gaussian:
     return Gaussian(data, safe_divide(1, variance))
 
 
-def simulated(operator: LinearOperator, subject: Subject, table: ChannelTable) -> Tensor:
+def simulated(operator: LinearOperator, subject: TrueImage, table: ChannelTable) -> Tensor:
     assert table.simulate is not None
     return gaussian_data(operator, subject.image, table.simulate.noise or 0, table.simulate.seed)
 
 
-def build_image(table: Picture, files: Files, subject: Subject | None) -> tuple[Channel, Grid]:
+def build_image(table: Picture, files: Files, subject: TrueImage | None) -> tuple[Channel, Grid]:
     """Denoising or deblurring."""
     if table.data is not None:
         data, grid = files.image(table.data)

@@ -14,7 +14,7 @@ from jointrecon_torch.app.config.schema import MRI
 from jointrecon_torch.app.loading.files import Files
 from jointrecon_torch.app.loading.gaussian import simulated, weighted
 from jointrecon_torch.app.loading.grids import Grid
-from jointrecon_torch.app.loading.simulated import Subject
+from jointrecon_torch.app.loading.simulated import TrueImage
 from jointrecon_torch.app.sampling import TRAJECTORIES, sample
 from jointrecon_torch.model.channel import Channel
 from jointrecon_torch.model.fidelities import Gaussian
@@ -77,7 +77,7 @@ def mri_channel(
     return Channel(operator, Gaussian(data[0] if maps is None else data), nonnegative)
 
 
-def build_mri(table: MRI, files: Files, subject: Subject | None) -> tuple[Channel, Grid]:
+def build_mri(table: MRI, files: Files, subject: TrueImage | None) -> tuple[Channel, Grid]:
     """The channel that a config describes, on its own grid."""
     with about("espirit"):
         espirit = checked_keywords(calibration.espirit, table.espirit or {}, ["kspace", "mask"])

@@ -14,7 +14,7 @@ from jointrecon_torch.app.config.schema import PET
 from jointrecon_torch.app.loading.files import Files
 from jointrecon_torch.app.loading.gaussian import weighted
 from jointrecon_torch.app.loading.grids import Grid, moved, spread
-from jointrecon_torch.app.loading.simulated import Subject
+from jointrecon_torch.app.loading.simulated import TrueImage
 from jointrecon_torch.model.channel import Channel
 from jointrecon_torch.model.fidelities import Fidelity, Gaussian, Poisson
 from jointrecon_torch.operators.blur import FWHM_PER_SIGMA, gaussian_blur
@@ -31,7 +31,7 @@ def has_own_grid(table: PET) -> bool:
     return bool(table.shape or table.simulate or table.attenuation)
 
 
-def build_pet(table: PET, files: Files, subject: Subject | None, shared: Grid | None) -> tuple[Channel, Grid]:
+def build_pet(table: PET, files: Files, subject: TrueImage | None, shared: Grid | None) -> tuple[Channel, Grid]:
     """The channel that a config describes, on its own grid or else on the `shared` one."""
     contents = None if table.data is None else files.read(table.data)
     if isinstance(contents, io.KSpace):

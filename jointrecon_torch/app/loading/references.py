@@ -10,7 +10,7 @@ from jointrecon_torch.app.config.keys import Source, about
 from jointrecon_torch.app.config.schema import Config
 from jointrecon_torch.app.loading.files import Files
 from jointrecon_torch.app.loading.grids import Grid, moved
-from jointrecon_torch.app.loading.simulated import Subject
+from jointrecon_torch.app.loading.simulated import TrueImage
 from jointrecon_torch.learning.ssim import ssim
 
 _log = logging.getLogger(__name__)
@@ -61,7 +61,7 @@ def _error(image: Tensor, truth: Tensor) -> float:
 
 
 def references_of(
-    config: Config, files: Files, subjects: dict[str, Subject | None], grids: dict[str, Grid], grid: Grid
+    config: Config, files: Files, subjects: dict[str, TrueImage | None], grids: dict[str, Grid], grid: Grid
 ) -> list[Reference]:
     """One reference for each channel, whose own grid is in `grids`. Absent files get one notice."""
     absent: dict[str, None] = {}

@@ -10,14 +10,14 @@ from jointrecon_torch.app.loading.gaussian import build_image
 from jointrecon_torch.app.loading.grids import Grid, finest, resampling
 from jointrecon_torch.app.loading.mri import build_mri
 from jointrecon_torch.app.loading.pet import build_pet, has_own_grid
-from jointrecon_torch.app.loading.simulated import Subject
+from jointrecon_torch.app.loading.simulated import TrueImage
 from jointrecon_torch.model.channel import Channel
 
 _log = logging.getLogger(__name__)
 
 
 def scans_of(
-    config: Config, files: Files, subjects: dict[str, Subject | None]
+    config: Config, files: Files, subjects: dict[str, TrueImage | None]
 ) -> tuple[dict[str, tuple[Channel, Grid]], Grid]:
     """Each channel with its own grid, and the grid of the images."""
     scans: dict[str, tuple[Channel, Grid]] = {}

@@ -12,7 +12,7 @@ from jointrecon_torch.simulation import Phantom, brain_phantom, phantom_from_lab
 
 
 @dataclass(frozen=True, eq=False)
-class Subject:
+class TrueImage:
     """An image on its grid, with the masks that a phantom knows."""
 
     image: Tensor
@@ -44,17 +44,17 @@ def make_phantom(table: PhantomTable, files: Files) -> tuple[Phantom, Grid]:
         return phantom, grid
 
 
-def subject_of(table: ChannelTable, files: Files, made: tuple[Phantom, Grid] | None) -> Subject | None:
+def subject_of(table: ChannelTable, files: Files, made: tuple[Phantom, Grid] | None) -> TrueImage | None:
     """What a simulated channel scans; None for a measured one."""
     if table.simulate is None:
         return None
     if table.simulate.image is not None:
         image, grid = files.image(table.simulate.image)
-        return Subject(image, files.placed(grid, table))
+        return TrueImage(image, files.placed(grid, table))
     if made is None:
         raise ValueError("simulate needs an image, or the config a [phantom] table.")
     phantom, grid = made
     image = phantom.pet if (table.simulate.phantom or table.type) == "pet" else phantom.mri
     masks = {"PET lesion": phantom.pet_lesion, "MRI lesion": phantom.mri_lesion}
     lesions = {name: mask for name, mask in masks.items() if mask.any()}
-    return Subject(image.to(files.precision), files.placed(grid, table), phantom.roi, lesions)
+    return TrueImage(image.to(files.precision), files.placed(grid, table), phantom.roi, lesions)

@@ -10,6 +10,7 @@ from markupsafe import Markup
 from jointrecon_torch.app.report.pages import number, render
 
 _LEFT, _RIGHT, _TOP, _BOTTOM = 56, 348, 10, 170
+"""The plot's frame within the view box of chart.html, which leaves room for the labels."""
 
 
 def line_chart(

@@ -1,19 +1,15 @@
-"""The content of metrics.json."""
+"""The figures of a run, for its metrics.json and its report."""
 
 import dataclasses
-import math
 from typing import Any
 
 from torch import Tensor
 
-from jointrecon_torch import __version__
 from jointrecon_torch.app.config.reading import tables
 from jointrecon_torch.app.config.schema import Config
 from jointrecon_torch.app.experiment import Experiment
-from jointrecon_torch.app.output import FORMAT
+from jointrecon_torch.app.manifest import as_json
 from jointrecon_torch.solvers.result import Result
-
-VERSION = 1
 
 
 def metrics_of(
@@ -42,25 +38,11 @@ def metrics_of(
         }
     scores = [channel["ssim"] for channel in channels.values() if "ssim" in channel]
     grid = experiment.grid
-    return _finite(
+    return as_json(
         {
-            "format": FORMAT,
-            "version": VERSION,
-            "jointrecon_torch": __version__,
             "method": resolved.method,
-            "status": str(result.status),
             **({"mean_ssim": sum(scores) / len(scores)} if scores else {}),
             "grid": {"shape": grid.shape, "voxel_size": grid.voxel_size, "affine": grid.affine},
             "channels": channels,
         }
     )
-
-
-def _finite(value: Any) -> Any:
-    if isinstance(value, dict):
-        return {key: _finite(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_finite(item) for item in value]
-    if hasattr(value, "tolist"):
-        return _finite(value.tolist())
-    return None if isinstance(value, float) and not math.isfinite(value) else value

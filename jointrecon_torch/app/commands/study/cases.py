@@ -13,6 +13,7 @@ from jointrecon_torch.app.config.reading import parse_config, read_config, table
 from jointrecon_torch.app.experiment import Experiment, build
 from jointrecon_torch.app.loading.references import Reference
 from jointrecon_torch.cache import digest
+from jointrecon_torch.learning.case import irregular
 from jointrecon_torch.model.channel import Channel
 from jointrecon_torch.solvers.result import Result
 
@@ -23,10 +24,11 @@ CONFIGS = _PACKAGED if _PACKAGED.exists() else Path(__file__).parents[4] / "conf
 """A wheel has the configs here, a checkout at its top."""
 
 _FIELD_OF_VIEW = 272.0
+"""In mm. It is that of the BrainWeb cases, so that their scanner and parameters suit the phantom."""
 
 
 @dataclass(frozen=True, eq=False)
-class Case:
+class StudyCase:
     """PET and MRI of one subject, with their truths."""
 
     channels: tuple[Channel, ...]
@@ -48,6 +50,11 @@ class Case:
             for c, r in zip(self.channels, self.references, strict=True)
         ]
 
+    @functools.cached_property
+    def gains(self) -> list[str]:
+        """Names each channel's operator by its effect on one image, in so few digits that rounding hardly shows."""
+        return [f"{float(c.operator(irregular(c.shape).to(c.data.real)).norm()):.4g}" for c in self.channels]
+
 
 @dataclass(frozen=True)
 class Subject:
@@ -68,16 +75,17 @@ class Subject:
                     table.pop(key, None)
             spacing = _FIELD_OF_VIEW / self.size
             content["phantom"] = {"shape": [self.size] * 2, "voxel_size": spacing, "seed": self.seed}
+            # The counts and the noise are those of the paper's experiment.
             pet["simulate"] = {"counts": 1.5e6, "seed": 2 * self.seed}
             mri |= {"simulate": {"noise": 0.05, "seed": 2 * self.seed + 1}, "sampling": sampling}
         return build(parse_config(content), CONFIGS / "brainweb", self.folder, device)
 
-    def case(self, sampling: str, device: str) -> Case:
+    def case(self, sampling: str, device: str) -> StudyCase:
         load = functools.partial(self.load, sampling=sampling, device=device)
         loaded = load(tables(read_config(CONFIGS / "brainweb" / f"{sampling}.toml")))
         if any(r.truth is None or r.region is None or len(r.lesions) < 2 for r in loaded.references):
             raise ValueError(f"A study needs the truths, the region and both lesions, and {self.name} lacks some.")
-        return Case(tuple(loaded.channels), tuple(loaded.references), loaded.grid.spacing, load)
+        return StudyCase(tuple(loaded.channels), tuple(loaded.references), loaded.grid.spacing, load)
 
 
 def subjects_in(data: Path | None, size: int) -> list[Subject]:

@@ -8,17 +8,18 @@ import scipy.ndimage
 from torch import Tensor
 from tqdm import tqdm
 
-from jointrecon_torch.app.commands.study.cases import SAMPLINGS, Case, Subject
+from jointrecon_torch.app.commands.study.cases import SAMPLINGS, StudyCase, Subject
 from jointrecon_torch.app.commands.study.methods import ROWS, Job, jobs_of, read_parameters
 from jointrecon_torch.app.commands.study.pages import lesions_html, picture
 from jointrecon_torch.app.commands.study.saving import Record, csv_text, save
 from jointrecon_torch.app.commands.study.scenes import LEVELS, RADII, shifted, sites, with_pet, without_lesion
 from jointrecon_torch.app.commands.study.store import Store
 from jointrecon_torch.app.config.keys import check_known
-from jointrecon_torch.app.output import MANIFEST, check_folder
+from jointrecon_torch.app.output import Output
 
 _METHODS = ("mlem", "directional_tv", "coupled_bregman", "guarded", "best")
 _SHIFTS = (0.0, 1.0, 2.0)
+"""In mm. They reach half of the PET's resolution of 4 mm, by which every coupled method has lost its gain."""
 _FILES = ("recovery.csv", "false_detections.csv", "misregistration.csv")
 
 
@@ -30,7 +31,7 @@ class _Trials:
     jobs: dict[str, Job]
     bar: tqdm
 
-    def on(self, case: Case) -> Iterator[tuple[str, Tensor, Tensor | None]]:
+    def on(self, case: StudyCase) -> Iterator[tuple[str, Tensor, Tensor | None]]:
         """Each method's name and PET image, and where it finds that PET disagrees, if it looks for that."""
         for method, job in self.jobs.items():
             image, disagreement = self.store.images(case, [job])[0], self.store.disagreement(case, job)
@@ -53,7 +54,7 @@ def lesion_study(
     """For each seed, simulate PET without a lesion, with hot ones and with cold ones. The MRI data stay."""
     check_known(methods, ROWS, "method")
     check_known([sampling], SAMPLINGS, "sampling")
-    check_folder(out, [*_FILES, "report.html", MANIFEST], overwrite)
+    output = Output.claim(out, [*_FILES, "report.html"], overwrite)
     parameters = read_parameters(parameters_file)
     jobs = {method: jobs_of(parameters, sampling, method)[0] for method in methods or _METHODS}
     case = subject.case(sampling, device)
@@ -88,11 +89,11 @@ def lesion_study(
         ]
 
     texts = dict(zip(_FILES, map(csv_text, (recovery, false, moved)), strict=True))
-    page = lesions_html(f"{subject.name}, {sampling} sampling, {seeds} seeds", recovery, false, moved, pictures)
-    save(out, overwrite, "lesions", texts | {"report.html": page})
+    setting = f"{subject.name}, {sampling} sampling, {seeds} seeds"
+    save(output, "lesions", texts, lambda: lesions_html(setting, recovery, false, moved, pictures))
 
 
-def _flags(case: Case, flagged: Tensor | None) -> Record:
+def _flags(case: StudyCase, flagged: Tensor | None) -> Record:
     """The number of separate flagged regions, and the share of the head that they cover."""
     if flagged is None:
         return {"flagged_regions": None, "flagged_share": None}
@@ -100,7 +101,7 @@ def _flags(case: Case, flagged: Tensor | None) -> Record:
     return {"flagged_regions": int(scipy.ndimage.label(flagged.numpy())[1]), "flagged_share": share}
 
 
-def _scores(case: Case, image: Tensor) -> Record:
+def _scores(case: StudyCase, image: Tensor) -> Record:
     scores = case.references[0].scores(image)
     return {
         "pet_ssim": scores["ssim"],

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from jointrecon_torch.app.commands.study.cases import CONFIGS, SAMPLINGS, Case
+from jointrecon_torch.app.commands.study.cases import CONFIGS, SAMPLINGS, StudyCase
 from jointrecon_torch.app.config.calls import checked_keywords
 from jointrecon_torch.app.config.keys import about, check_known
 from jointrecon_torch.app.config.reading import read_config, tables
@@ -65,7 +65,7 @@ class Job:
     options: Options
     source: "Job | None" = None
 
-    def run(self, case: Case, source: list[Tensor]) -> Result:
+    def run(self, case: StudyCase, source: list[Tensor]) -> Result:
         channels, options = [case.channels[i] for i in PARTS[self.part]], dict(self.options)
         if self.method == "best":
             return case.run_config(options)

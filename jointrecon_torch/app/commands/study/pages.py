@@ -6,7 +6,7 @@ from typing import Any
 
 from torch import Tensor
 
-from jointrecon_torch.app.commands.study.cases import SAMPLINGS, Case
+from jointrecon_torch.app.commands.study.cases import SAMPLINGS, StudyCase
 from jointrecon_torch.app.commands.study.methods import ROWS
 from jointrecon_torch.app.commands.study.saving import Record
 from jointrecon_torch.app.report.charts import line_chart
@@ -31,7 +31,7 @@ def picture(image: Tensor, low: float, high: float, colours: str) -> dict[str, A
     return {"uri": uri, "limits": (low, high), "stops": ", ".join(COLOURS[colours])}
 
 
-def gallery(case: Case, images: Mapping[str, Sequence[Tensor]]) -> dict[str, Any]:
+def gallery(case: StudyCase, images: Mapping[str, Sequence[Tensor]]) -> dict[str, Any]:
     """The paper's figure for one sampling: each method's images and their differences, on common scales."""
     truths = [reference.truth for reference in case.references if reference.truth is not None]
     spans = [reference.data_range for reference in case.references]

@@ -2,13 +2,11 @@
 
 import csv
 import io
-import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from jointrecon_torch.app.commands.study.methods import VERSION
-from jointrecon_torch.app.output import FORMAT, MANIFEST, staged
+from jointrecon_torch.app.output import Output, text_writer
 
 Record = dict[str, Any]
 
@@ -23,9 +21,12 @@ def csv_text(records: Sequence[Record]) -> str:
     return text.getvalue()
 
 
-def save(out: Path, overwrite: bool, command: str, texts: Mapping[str, str]) -> None:
-    """Write these files, and the manifest that lists them and gives their format's version."""
-    manifest = {"format": FORMAT, "version": VERSION, "command": command, "files": sorted(texts)}
-    with staged(out, overwrite) as folder:
-        for name, text in {**texts, MANIFEST: json.dumps(manifest, indent=2) + "\n"}.items():
+def save(output: Output, command: str, texts: Mapping[str, str], page: Callable[[], str]) -> None:
+    """Write the files with these texts, and then the page."""
+
+    def tables(folder: Path) -> None:
+        for name, text in texts.items():
             (folder / name).write_text(text, encoding="utf-8")
+
+    saved = output.publish(command, {"tables": tables, "report": text_writer("report.html", page)}, {})
+    saved.announce(Report="report.html")

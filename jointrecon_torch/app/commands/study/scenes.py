@@ -8,12 +8,13 @@ import scipy.ndimage
 import torch
 from torch import Tensor
 
-from jointrecon_torch.app.commands.study.cases import Case
+from jointrecon_torch.app.commands.study.cases import StudyCase
 from jointrecon_torch.model.fidelities import Gaussian, Poisson
 from jointrecon_torch.simulation import poisson_data
 
 RADII = (8.0, 6.0, 4.0, 3.0, 2.0)
-"""In mm. The largest comes first, since it has the fewest places to go."""
+"""In mm, from twice the scanner's resolution to half of it. The largest comes first, since it has the
+fewest places to go."""
 
 LEVELS = {"hot": 1.0, "cold": 0.0}
 """A lesion's activity, as a share of the PET image's range."""
@@ -22,7 +23,7 @@ _APART = 16.0
 """The gap between lesions in mm: four times the scanner's resolution."""
 
 
-def without_lesion(case: Case) -> tuple[Tensor, Tensor]:
+def without_lesion(case: StudyCase) -> tuple[Tensor, Tensor]:
     """The PET truth with its lesion healed, and the mask of its white matter, which both lesions lie in."""
     reference = case.references[0]
     assert reference.truth is not None
@@ -52,7 +53,7 @@ def sites(tissue: Tensor, voxel_size: tuple[float, ...], seed: int) -> Tensor:
     return torch.from_numpy(np.stack(masks))
 
 
-def with_pet(case: Case, truth: Tensor, seed: int) -> Case:
+def with_pet(case: StudyCase, truth: Tensor, seed: int) -> StudyCase:
     """The case with new counts from the activity `truth`, at the same sensitivity."""
     (pet, mri), (reference, other) = case.channels, case.references
     activity = truth.to(pet.data)
@@ -61,7 +62,7 @@ def with_pet(case: Case, truth: Tensor, seed: int) -> Case:
     return replace(case, channels=channels, references=(replace(reference, truth=truth), other))
 
 
-def shifted(case: Case, distance: float) -> Case:
+def shifted(case: StudyCase, distance: float) -> StudyCase:
     """The case with its MRI moved by `distance` mm along the last axis, through the phase of its k-space."""
     pet, mri = case.channels
     size = mri.shape[-1]

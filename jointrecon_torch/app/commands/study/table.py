@@ -14,7 +14,7 @@ from jointrecon_torch.app.commands.study.pages import gallery, table_html
 from jointrecon_torch.app.commands.study.saving import Record, csv_text, save
 from jointrecon_torch.app.commands.study.store import Store
 from jointrecon_torch.app.config.keys import check_known
-from jointrecon_torch.app.output import MANIFEST, check_folder
+from jointrecon_torch.app.output import Output
 
 
 def study(
@@ -35,7 +35,7 @@ def study(
     # The table's order puts each method after those that it builds on.
     methods = [name for name in ROWS if name in (methods or ROWS)]
     samplings = [name for name in SAMPLINGS if name in (samplings or SAMPLINGS)]
-    check_folder(out, ["table.csv", "parameters.toml", "report.html", MANIFEST], overwrite)
+    output = Output.claim(out, ["table.csv", "parameters.toml", "report.html"], overwrite)
     parameters, store = read_parameters(parameters_file), Store(out / "runs")
     if runs is None:  # A missing table shows before any long work.
         for sampling, method in itertools.product(samplings, methods):
@@ -61,19 +61,16 @@ def study(
             galleries[sampling] = gallery(cases[-1], images)
 
     used = tomli_w.dumps({"version": VERSION, **parameters})
-    page = table_html(records, galleries, used, tuned_on=None if runs is None else subjects[0].name)
-    save(
-        out,
-        overwrite,
-        "study",
-        {"table.csv": csv_text(records), "parameters.toml": used, "report.html": page},
-    )
+    texts = {"table.csv": csv_text(records), "parameters.toml": used}
+    tuned_on = None if runs is None else subjects[0].name
+    save(output, "study", texts, lambda: table_html(records, galleries, used, tuned_on))
 
 
 def _figures(pet: Record, mri: Record) -> Record:
     figures = {
         "pet_ssim": pet["ssim"],
         "mri_ssim": mri["ssim"],
+        # The column keeps its released name and meaning. It is the mean SSIM, which is half of the joint SSIM.
         "joint_ssim": (pet["ssim"] + mri["ssim"]) / 2,
     }
     for name, scores in (("pet", pet), ("mri", mri)):

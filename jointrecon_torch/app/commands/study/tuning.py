@@ -7,15 +7,18 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.optimize
 
-from jointrecon_torch.app.commands.study.cases import CONFIGS, Case
+from jointrecon_torch.app.commands.study.cases import CONFIGS, StudyCase
 from jointrecon_torch.app.commands.study.methods import ROWS, Options, Parameters, job_of
 from jointrecon_torch.app.commands.study.store import Store
 from jointrecon_torch.app.config.reading import read_config
 
 _FIRST_STEP, _LAST_STEP, _WIDEST = math.log(2.0), 0.05, math.log(300.0)
+"""The search starts with factors of 2, ends at 5 %, and stays within a factor of 300 of its start. These are choices
+for a search of some twenty runs, and they are the same for every method."""
 
 _ROUGH, _CONVERGED = 8, 20
-"""The iterations of a method that seeks a minimiser, during the search and afterwards."""
+"""The iterations of a method that seeks a minimiser, during the search and afterwards. They are chosen for the
+time that a study takes; docs/study.md gives what 80 iterations change."""
 
 
 @dataclass(frozen=True)
@@ -43,7 +46,7 @@ def search(score: Callable[..., float], start: tuple[float, ...], runs: int) -> 
     return max(seen, key=seen.__getitem__)
 
 
-def tune(store: Store, case: Case, parameters: Parameters, sampling: str, method: str, runs: int) -> None:
+def tune(store: Store, case: StudyCase, parameters: Parameters, sampling: str, method: str, runs: int) -> None:
     """Put a cell's best keywords into `parameters`, where the cells that build on it find them."""
     fixed: Options = {}
     if ROWS[method].parts == ("pet",):
@@ -104,6 +107,7 @@ _SPACES = {
     ),
     ("directional_tv", "pet"): Space((1, 0.03), lambda alpha, edge: {"alpha": alpha, "edge": edge}),
 }
+"""Each start is a rough guess for the BrainWeb cases, whose PET reaches 10 and whose MRI reaches 1."""
 
 
 def _paper_space(sampling: str) -> Space:

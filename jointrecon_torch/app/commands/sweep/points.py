@@ -11,18 +11,19 @@ from typing import Any
 
 import torch
 
-from jointrecon_torch import __version__
 from jointrecon_torch.app.config.arguments import PER_CHANNEL, arguments_of
 from jointrecon_torch.app.config.keys import about, check_known
 from jointrecon_torch.app.config.reading import parse_config, read_config, tables
 from jointrecon_torch.app.config.schema import Config
 from jointrecon_torch.app.loading.files import Files
+from jointrecon_torch.app.provenance import KEY_FORMAT
 from jointrecon_torch.cache import digest
 
 Changes = dict[str, Any]
 """Values for dotted keys of a config."""
 
 _MOST_POINTS = 100_000
+"""A guard against a slip in --vary. At a second each, this many take more than a day."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +46,7 @@ class Point:
         folders = (self.files.folder, self.files.beside)
         paths = [folder / Path(name).expanduser() for name in _strings(content) for folder in folders]
         stamps = [(str(p.resolve()), p.stat().st_size, p.stat().st_mtime_ns) for p in paths if p.exists()]
-        return digest(__version__, json.dumps([content, stamps]))
+        return digest(KEY_FORMAT, json.dumps([content, stamps]))
 
 
 def describe(changes: Changes) -> str:

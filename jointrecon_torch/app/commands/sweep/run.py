@@ -9,13 +9,14 @@ import numpy as np
 import torch
 from tqdm import tqdm
 
-from jointrecon_torch.app.commands.sweep.manifest import earlier_manifest, write_manifest
 from jointrecon_torch.app.commands.sweep.points import Point
-from jointrecon_torch.app.commands.sweep.summary import FILES, write_summary
-from jointrecon_torch.app.commands.sweep.team import joined
+from jointrecon_torch.app.commands.sweep.summary import FILES, Summary
+from jointrecon_torch.app.commands.team import joined
 from jointrecon_torch.app.config.keys import about
 from jointrecon_torch.app.experiment import build
-from jointrecon_torch.app.output import MANIFEST, check_folder, staged
+from jointrecon_torch.app.manifest import read_manifest
+from jointrecon_torch.app.output import Output
+from jointrecon_torch.app.provenance import code_digest, note_outdated
 from jointrecon_torch.app.report.views import views_of
 from jointrecon_torch.learning import checkpoint, ranks
 from jointrecon_torch.pictures import displayed
@@ -26,46 +27,50 @@ _KIND = "sweep point"
 def sweep(points: Sequence[Point], out: Path, *, device: str, overwrite: bool, quiet: bool) -> None:
     """Fill the folder `out`, which all ranks must see."""
     with joined(device) as team:
-        keys, missing = ranks.from_first(lambda: _plan(points, out, overwrite))
+        code = code_digest()
+        output, keys, missing = ranks.from_first(lambda: _plan(points, out, overwrite))
         paths, total = [_path(out, key) for key in keys], len(set(keys))
         done, hidden = total - len(missing), quiet or not ranks.is_first()
         with tqdm(desc="Sweeping", total=total, initial=done, leave=False, disable=hidden) as bar:
             for ticket in team.tickets(len(missing)):
                 point = points[missing[ticket]]
                 with about(point.label or "The config"):
-                    checkpoint.save(paths[missing[ticket]], _KIND, _reconstruct(point, team.device))
+                    checkpoint.save(paths[missing[ticket]], _KIND, _reconstruct(point, team.device) | {"code": code})
                 bar.update(done + ticket + 1 - bar.n)
         ranks.gathered(None)  # Waits for the others.
         if not ranks.is_first():
             return
     if not all(path.exists() for path in paths):
         raise OSError(f"Some results did not arrive in {out}. Choose an --out that all ranks share.")
-    with staged(out, overwrite=True) as folder:
-        write_summary(folder, points, lambda index: checkpoint.load(paths[index], _KIND))
-        write_manifest(folder, "sweep", points=keys)
+    summary = Summary(points, lambda index: checkpoint.load(paths[index], _KIND))
+    parts = {"table": summary.write_table, "plot": summary.write_plot, "report": summary.write_page}
+    saved = output.publish("sweep", parts, {"points": keys})
     print(f"{len(missing)} reconstructions done, {done} kept from before.")
-    print(f"Table: {out / 'table.csv'}\nReport: {out / 'report.html'}")
+    saved.announce(Table="table.csv", Report="report.html")
 
 
 def _path(out: Path, key: str) -> Path:
     return out / "points" / f"{key}.pt"
 
 
-def _plan(points: Sequence[Point], out: Path, overwrite: bool) -> tuple[list[str], list[int]]:
-    """The key of each point, and which points to run."""
-    keys, earlier = [point.key for point in points], earlier_manifest(out, "sweep").get("points")
+def _plan(points: Sequence[Point], out: Path, overwrite: bool) -> tuple[Output, list[str], list[int]]:
+    """Where the table goes, the key of each point, and which points to run."""
+    keys, earlier = [point.key for point in points], read_manifest(out, "sweep").get("points")
     # A table may be replaced unasked by one that has all of its rows.
-    check_folder(out, [*FILES, MANIFEST], overwrite or (earlier is not None and set(earlier) <= set(keys)))
+    output = Output.claim(out, FILES, overwrite or (earlier is not None and set(earlier) <= set(keys)))
     distinct = {key: index for index, key in enumerate(keys)}
-    return keys, [index for key, index in distinct.items() if not _is_whole(_path(out, key))]
+    codes = {index: _code_of(_path(out, key)) for key, index in distinct.items()}
+    if set(codes.values()) - {None, code_digest()}:
+        note_outdated(out)
+    return output, keys, [index for index, code in codes.items() if code != code_digest()]
 
 
-def _is_whole(path: Path) -> bool:
+def _code_of(path: Path) -> str | None:
+    """The digest of the code that computed a point, or None if the point is missing or damaged."""
     try:
-        checkpoint.load(path, _KIND)
+        return checkpoint.load(path, _KIND).get("code", "not recorded")
     except (FileNotFoundError, ValueError):
-        return False
-    return True
+        return None
 
 
 @torch.no_grad()

@@ -3,6 +3,8 @@
 import base64
 import csv
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +17,8 @@ from jointrecon_torch.pictures import png_uri, window
 
 FILES = ("table.csv", "plot.png", "report.html")
 
+# These limits are choices of layout, and table.csv is whole whatever they are. They keep the page to some megabytes,
+# and the legend smaller than the plot.
 _MOST_PICTURED = 60
 _MOST_LISTED = 500
 _MOST_LABELLED = 12
@@ -23,33 +27,54 @@ Series = dict[str, dict[str, list[tuple[Any, int]]]]
 """By the key that is varied first, and then by the other settings: its values, with their points' numbers."""
 
 
-def write_summary(folder: Path, points: Sequence[Point], load: Callable[[int], dict[str, Any]]) -> None:
-    """`load(k)` gives what was saved for point k."""
-    figures = [load(index)["row"] for index in range(len(points))]
-    settings = [({"case": point.case} if point.case else {}) | point.changes for point in points]
-    columns = list(dict.fromkeys(key for row in (*settings, *figures) for key in row))
-    rows = [setting | figure for setting, figure in zip(settings, figures, strict=True)]
-    with (folder / "table.csv").open("w", newline="", encoding="utf-8") as file:
-        writer = csv.DictWriter(file, columns)
-        writer.writeheader()
-        writer.writerows(rows)
+@dataclass(frozen=True)
+class Summary:
+    """Writes each of `FILES` into a folder. `load(k)` gives what was saved for point k."""
 
-    series: Series = {}
-    for index, point in enumerate(points):
-        (key, value), *others = point.changes.items() or [("case", point.case)]
-        rest = ", ".join(filter(None, [point.changes and point.case, describe(dict(others))]))  # type: ignore[list-item]
-        series.setdefault(key, {}).setdefault(rest, []).append((value, index))
-    _plot(folder / "plot.png", series, figures)
-    page = render(
-        "sweep.html",
-        title=points[0].config.title or "Sweep",
-        count=len(points),
-        plot=base64.b64encode((folder / "plot.png").read_bytes()).decode(),
-        columns=columns,
-        rows=rows[:_MOST_LISTED],
-        galleries=_galleries(series, points, load) if len(points) <= _MOST_PICTURED else [],
-    )
-    (folder / "report.html").write_text(page, encoding="utf-8")
+    points: Sequence[Point]
+    load: Callable[[int], dict[str, Any]]
+
+    @cached_property
+    def figures(self) -> list[dict[str, Any]]:
+        """What was measured at each point."""
+        return [self.load(index)["row"] for index in range(len(self.points))]
+
+    def write_table(self, folder: Path) -> None:
+        columns, rows = self._table()
+        with (folder / "table.csv").open("w", newline="", encoding="utf-8") as file:
+            writer = csv.DictWriter(file, columns)
+            writer.writeheader()
+            writer.writerows(rows)
+
+    def write_plot(self, folder: Path) -> None:
+        _plot(folder / "plot.png", self._series(), self.figures)
+
+    def write_page(self, folder: Path) -> None:
+        """The page embeds the plot, so that has to be in the folder."""
+        points, (columns, rows) = self.points, self._table()
+        page = render(
+            "sweep.html",
+            title=points[0].config.title or "Sweep",
+            count=len(points),
+            plot=base64.b64encode((folder / "plot.png").read_bytes()).decode(),
+            columns=columns,
+            rows=rows[:_MOST_LISTED],
+            galleries=_galleries(self._series(), points, self.load) if len(points) <= _MOST_PICTURED else [],
+        )
+        (folder / "report.html").write_text(page, encoding="utf-8")
+
+    def _table(self) -> tuple[list[str], list[dict[str, Any]]]:
+        settings = [({"case": point.case} if point.case else {}) | point.changes for point in self.points]
+        columns = list(dict.fromkeys(key for row in (*settings, *self.figures) for key in row))
+        return columns, [setting | figure for setting, figure in zip(settings, self.figures, strict=True)]
+
+    def _series(self) -> Series:
+        series: Series = {}
+        for index, point in enumerate(self.points):
+            (key, value), *others = point.changes.items() or [("case", point.case)]
+            rest = ", ".join(filter(None, [point.case if point.changes else "", describe(dict(others))]))
+            series.setdefault(key, {}).setdefault(rest, []).append((value, index))
+        return series
 
 
 def _plot(path: Path, series: Series, figures: list[dict[str, float]]) -> None:

@@ -5,13 +5,13 @@ from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
-from jointrecon_torch.app.commands.sweep.manifest import earlier_manifest, write_manifest
-from jointrecon_torch.app.commands.sweep.team import joined
+from jointrecon_torch.app.commands.team import joined
 from jointrecon_torch.app.commands.tune.cases import Cases, frozen_keys, starting_values
 from jointrecon_torch.app.config.reading import read_config
 from jointrecon_torch.app.experiment import Experiment, load
 from jointrecon_torch.app.loading.network import Network
-from jointrecon_torch.app.output import MANIFEST, check_folder, staged
+from jointrecon_torch.app.manifest import read_manifest
+from jointrecon_torch.app.output import Output, Writer
 from jointrecon_torch.learning import checkpoint, ranks
 from jointrecon_torch.learning.course import Tuning
 from jointrecon_torch.learning.module import NAMES, CoupledBregman
@@ -33,7 +33,7 @@ def tune_config(
     overwrite: bool,
     **settings: Any,
 ) -> None:
-    """Tune, and fill the folder `out`. Ctrl-C writes the best so far. `settings` go to `tune`."""
+    """Tune, and fill the folder `out`. An interruption writes the best so far. `settings` go to `tune`."""
     parsed, state = read_config(config), out / _CHECKPOINT
     if parsed.method != "coupled_bregman":
         raise ValueError(f"Only coupled_bregman can be tuned by gradient. Try a sweep for {parsed.method}.")
@@ -42,7 +42,7 @@ def tune_config(
         if source is not None and not (source.is_dir() or (source.is_file() and source.suffix.lower() == ".toml")):
             raise FileNotFoundError(f"The case {source} is neither a folder nor a .toml config.")
     with joined(device) as team:
-        ranks.from_first(lambda: _check(out, overwrite, network))
+        output = ranks.from_first(lambda: _claim(out, overwrite, network))
         # The parameters are always the config's own, also where the first case is another config.
         folder = training[0] if training[0] is not None and training[0].is_dir() else None
         first = load(config, folder, team.device)
@@ -58,19 +58,18 @@ def tune_config(
             tune(model, *cases, checkpoint=state, callback=seen.append, **settings)
         except KeyboardInterrupt:
             if seen and ranks.is_first():
-                _write(out, first, model, seen[-1], "interrupted")
-                print("Interrupted. The same command goes on from here.")
+                _write(output, first, model, seen[-1], "interrupted")
             raise
         if ranks.is_first():
-            _write(out, first, model, seen[-1], "completed")
+            _write(output, first, model, seen[-1], "completed")
 
 
-def _check(out: Path, overwrite: bool, network: bool) -> None:
+def _claim(out: Path, overwrite: bool, network: bool) -> Output:
     """A tuning may replace the result that its own checkpoint gave."""
-    if resumable := (out / _CHECKPOINT).exists():
-        checkpoint.load(out / _CHECKPOINT, "checkpoint")
-    names = ["config.toml", "course.png", MANIFEST, *["config.network.pt"] * network]
-    check_folder(out, names, overwrite or (resumable and bool(earlier_manifest(out, "tune"))))
+    if resumable := not overwrite and (out / _CHECKPOINT).exists():
+        checkpoint.load(out / _CHECKPOINT, "checkpoint", "Add --overwrite to start anew.")
+    names = ["config.toml", "course.png", *["config.network.pt"] * network]
+    return Output.claim(out, names, overwrite or (resumable and bool(read_manifest(out, "tune"))))
 
 
 def _model(first: Experiment, knots: int | None, frozen: list[str]) -> CoupledBregman:
@@ -83,12 +82,14 @@ def _model(first: Experiment, knots: int | None, frozen: list[str]) -> CoupledBr
     return model.to(first.channels[0].data.real)
 
 
-def _write(out: Path, first: Experiment, model: CoupledBregman, course: Tuning, status: str) -> None:
+def _write(output: Output, first: Experiment, model: CoupledBregman, course: Tuning, status: str) -> None:
     if first.network is not None:
         first = replace(first, network=replace(first.network, frozen=model.frozen))
     learned = {key: value for key, value in model.arguments().items() if key in (*NAMES, "iterations")}
-    with staged(out, overwrite=True) as folder:
-        first.write_config(folder / "config.toml", learned)
-        course.plot().savefig(folder / "course.png", dpi=110)
-        write_manifest(folder, "tune", status=status, best_step=course.best_step, **asdict(course))
-    print(f"{course}\nConfig: {out / 'config.toml'}\nPlot: {out / 'course.png'}")
+    parts: dict[str, Writer] = {
+        "config": lambda folder: first.write_config(folder / "config.toml", learned),
+        "plot": lambda folder: course.plot().savefig(folder / "course.png", dpi=110),
+    }
+    saved = output.publish("tune", parts, {"status": status, "best_step": course.best_step, **asdict(course)})
+    print(course)
+    saved.announce(Config="config.toml", Plot="course.png")

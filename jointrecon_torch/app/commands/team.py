@@ -13,7 +13,8 @@ from torch import distributed
 from jointrecon_torch.app.experiment import checked_device
 
 _PATIENCE = timedelta(days=7)
-"""A rank may have to wait for another's whole reconstruction. If one dies, torchrun ends the rest."""
+"""A rank may have to wait for another's whole reconstruction. If one dies, torchrun ends the rest.
+So the value only has to exceed any reconstruction, which torch's own 30 minutes do not."""
 
 
 @dataclass(frozen=True)

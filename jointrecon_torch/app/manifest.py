@@ -1,0 +1,59 @@
+"""The metrics.json of every command. It lists a result's files, and it is the last to come, so it marks a whole one."""
+
+import json
+import math
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from jointrecon_torch import __version__
+from jointrecon_torch.cache import digest
+
+MANIFEST = "metrics.json"
+FORMAT = "jointrecon-torch metrics"
+VERSION = 1
+
+
+def write_manifest(folder: Path, command: str, content: Mapping[str, Any]) -> dict[str, Any]:
+    """Describe the files that are now in `folder`, and return the description."""
+    heading = {"format": FORMAT, "version": VERSION, "jointrecon_torch": __version__, "command": command}
+    manifest = as_json({**heading, **content, "files": sorted(path.name for path in folder.iterdir())})
+    (folder / MANIFEST).write_text(json.dumps(manifest, indent=2, allow_nan=False) + "\n", encoding="utf-8")
+    return manifest
+
+
+def read_manifest(folder: Path, command: str | None = None) -> dict[str, Any]:
+    """What `command`, or any command, wrote in `folder`. It is empty if there is no whole manifest of that kind."""
+    try:
+        manifest = json.loads((folder / MANIFEST).read_text(encoding="utf-8"))
+        whole = manifest["format"] == FORMAT and isinstance(manifest["files"], list)
+    except (OSError, ValueError, KeyError, TypeError):
+        return {}
+    return manifest if whole and command in (None, manifest.get("command")) else {}
+
+
+def is_damaged(folder: Path) -> bool:
+    """Whether the folder has a manifest that cannot be read, but that is empty or begins as this program's do."""
+    if not (folder / MANIFEST).is_file() or read_manifest(folder):
+        return False
+    opening = json.dumps({"format": FORMAT}, indent=2).removesuffix("\n}").encode()
+    return opening.startswith((folder / MANIFEST).read_bytes().replace(b"\r", b"")[: len(opening)])
+
+
+def stamp_of(folder: Path) -> str | None:
+    """A text that changes whenever a result is put into `folder`, or None if it has no manifest."""
+    try:
+        return digest((folder / MANIFEST).read_bytes(), str((folder / MANIFEST).stat().st_mtime_ns))
+    except OSError:
+        return None
+
+
+def as_json(value: Any) -> Any:
+    """The value in JSON's own types. What is not finite becomes None, since JSON has no such numbers."""
+    if isinstance(value, dict):
+        return {key: as_json(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [as_json(item) for item in value]
+    if hasattr(value, "tolist"):
+        return as_json(value.tolist())
+    return None if isinstance(value, float) and not math.isfinite(value) else value
