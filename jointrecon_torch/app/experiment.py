@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -11,12 +11,14 @@ import torch
 from jointrecon_torch.app.config.arguments import arguments_of, method_of, with_parameters
 from jointrecon_torch.app.config.keys import about
 from jointrecon_torch.app.config.reading import read_config, write_config
-from jointrecon_torch.app.config.schema import Config, Geometry
+from jointrecon_torch.app.config.schema import Config, Geometry, Picture
 from jointrecon_torch.app.loading.files import Files
 from jointrecon_torch.app.loading.grids import Grid, moved
+from jointrecon_torch.app.loading.images import InputImage, image_on_grid
 from jointrecon_torch.app.loading.network import Network
+from jointrecon_torch.app.loading.prior_grid import on_prior_grid
 from jointrecon_torch.app.loading.references import Reference, references_of
-from jointrecon_torch.app.loading.scans import on_grid, positioned, scans_of
+from jointrecon_torch.app.loading.scans import common_grid, on_grid, positioned, scans_of
 from jointrecon_torch.app.loading.simulated import make_phantom, subject_of
 from jointrecon_torch.model.channel import Channel
 from jointrecon_torch.solvers.result import Result
@@ -32,6 +34,7 @@ class Experiment:
         references: For each channel its `truth`, `region` and `lesions`, with `scores(image)`.
         grid: The `shape`, `voxel_size` and `affine` of the images.
         network: If the config names one, `run` lets it turn `alpha` and `own_weight` into maps.
+        inputs: By their numbers, what the channels of the type "image" were given.
     """
 
     channels: list[Channel]
@@ -41,20 +44,24 @@ class Experiment:
     config: Config
     files: Files
     network: Network | None = None
+    inputs: dict[int, InputImage] = field(default_factory=dict)
 
     def run(self, callback: Callable[[Result], bool | None] | None = None, **changes: Any) -> Result:
         """Reconstruct. Keywords replace those in `arguments`."""
         method, arguments = method_of(self.config), self.arguments | changes
-        if self.network is None:
-            return method(self.channels, **arguments, callback=callback)
+        mapped = arguments if self.network is None else self.network.applied(arguments, self.channels)
 
-        def unmapped(result: Result) -> Result:
-            """With the parameters that reproduce it together with the network."""
-            given = {name: arguments[name] for name in ("alpha", "own_weight") if name in arguments}
-            return replace(result, parameters=result.parameters | given)
+        def presented(result: Result) -> Result:
+            if self.network is not None:  # These parameters reproduce the result together with the network.
+                given = {name: arguments[name] for name in ("alpha", "own_weight") if name in arguments}
+                result = replace(result, parameters=result.parameters | given)
+            if any(source.measured is not None for source in self.inputs.values()):
+                images = (self.inputs[i].masked(u) if i in self.inputs else u for i, u in enumerate(result.images))
+                result = replace(result, images=tuple(images))
+            return result
 
-        watch = None if callback is None else lambda result: callback(unmapped(result))
-        return unmapped(method(self.channels, **self.network.applied(arguments, self.channels), callback=watch))
+        watch = None if callback is None else lambda result: callback(presented(result))
+        return presented(method(self.channels, **mapped, callback=watch))
 
     def write_config(self, path: str | os.PathLike[str], parameters: Mapping[str, Any]) -> None:
         """Write the config with `parameters`, such as a result's, filled in. Its files go beside it."""
@@ -89,19 +96,31 @@ def build(config: Config, beside: Path, data: str | os.PathLike[str] | None = No
             priors[name] = image, files.placed(own, Geometry(affine=prior.affine))
 
     scans, grid = scans_of(config, files, subjects)
+    own_grids = {name: own for name, (_, own) in scans.items()}
+    chosen = on_prior_grid(config, own_grids, {name: own for name, (_, own) in priors.items()})
+    if chosen.grid is not None and config.grid is None:
+        # The grid is read back from its table, so that the resolved config gives the very same one.
+        config, grid = chosen, common_grid(chosen.grid, list(own_grids.values()), files) or grid
     grid = positioned(grid, {name: own for name, (_, own) in (scans | priors).items()})
-    channels = [on_grid(name, *scans[name], grid).to(target) for name in config.channels]
+    channels, inputs = [], {}
+    for index, (name, table) in enumerate(config.channels.items()):
+        if isinstance(table, Picture):
+            with about(f"channels.{name}"):
+                channel, inputs[index] = image_on_grid(name, table, *scans[name], grid)
+        else:
+            channel = on_grid(name, *scans[name], grid)
+        channels.append(channel.to(target))
     arguments = arguments_of(config, files, len(grid.shape))
     arguments["voxel_size"] = grid.spacing
     for name, (image, own) in priors.items():
         with about(f"priors.{name}"):
             arguments.setdefault("priors", []).append(moved(image, own, grid).to(target))
-    references = references_of(config, files, subjects, {name: own for name, (_, own) in scans.items()}, grid)
+    references = references_of(config, files, subjects, own_grids, grid)
     network = None
     if config.network is not None:
         with about("network"):
             network = Network.load(beside / config.network, list(config.channels), len(grid.shape))
-    return Experiment(channels, arguments, references, grid, config, files, network)
+    return Experiment(channels, arguments, references, grid, config, files, network, inputs)
 
 
 def checked_device(name: str) -> torch.device:

@@ -17,7 +17,9 @@ from jointrecon_torch.app.loading.files import Files, _part
 from tests.app.cases import phantom_config, write
 
 ROOT = Path(__file__).parents[2]
-SHIPPED = sorted(path for folder in (".", "brainweb", "data") for path in (ROOT / "configs" / folder).glob("*.toml"))
+SHIPPED = sorted(
+    path for folder in (".", "brainweb", "data", "lifelike") for path in (ROOT / "configs" / folder).glob("*.toml")
+)
 
 
 def edited(key, value):

@@ -96,6 +96,7 @@ class Source(Table):
     select: dict[str, int | str] | None = None
     index: str | None = None
     axes: list[int] | None = None
+    within_grid: bool | None = None
 
 
 def listed(value: Any) -> Any:

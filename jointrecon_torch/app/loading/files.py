@@ -27,6 +27,8 @@ class Files:
         return self.folder / Path(source.file).expanduser()
 
     def read(self, source: Source) -> io.Image | io.Sinogram | io.KSpace:
+        if source.within_grid is not None:
+            raise ValueError(f'{source.file}: within_grid is for the data of a type = "image" channel. Leave it out.')
         contents = io.read(self.path(source), variable=source.variable, select=source.select)
         if source.index is None and source.axes is None:
             return contents

@@ -1,15 +1,12 @@
-"""The Gaussian data term of a config's channel, and the channel whose data are an image."""
+"""The Gaussian data term of a config's channel."""
 
 from torch import Tensor
 
-from jointrecon_torch.app.config.schema import ChannelTable, Picture
+from jointrecon_torch.app.config.schema import ChannelTable
 from jointrecon_torch.app.loading.files import Files
-from jointrecon_torch.app.loading.grids import Grid, spread
 from jointrecon_torch.app.loading.simulated import TrueImage
-from jointrecon_torch.model.channel import Channel
 from jointrecon_torch.model.fidelities import Gaussian
-from jointrecon_torch.operators.base import Identity, LinearOperator
-from jointrecon_torch.operators.blur import GaussianBlur
+from jointrecon_torch.operators.base import LinearOperator
 from jointrecon_torch.simulation import gaussian_data
 from jointrecon_torch.tensors import check_nonnegative, safe_divide
 
@@ -28,18 +25,3 @@ def weighted(data: Tensor, table: ChannelTable, files: Files) -> Gaussian:
 def simulated(operator: LinearOperator, subject: TrueImage, table: ChannelTable) -> Tensor:
     assert table.simulate is not None
     return gaussian_data(operator, subject.image, table.simulate.noise or 0, table.simulate.seed)
-
-
-def build_image(table: Picture, files: Files, subject: TrueImage | None) -> tuple[Channel, Grid]:
-    """Denoising or deblurring."""
-    if table.data is not None:
-        data, grid = files.image(table.data)
-        grid = files.placed(grid, table)
-    else:
-        assert subject is not None
-        grid = subject.grid
-    fwhm = spread(table.fwhm, len(grid.shape), "fwhm")
-    operator = GaussianBlur(grid.shape, fwhm, grid.spacing) if any(fwhm) else Identity(grid.shape)
-    if subject is not None:
-        data = simulated(operator, subject, table)
-    return Channel(operator, weighted(data, table, files), table.nonnegative), grid

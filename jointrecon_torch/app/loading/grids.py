@@ -11,6 +11,9 @@ from torch import Tensor
 from jointrecon_torch.operators.resample import Resample
 from jointrecon_torch.tensors import Shape, image_shape
 
+_ROUNDING = 1e-3
+"""In voxels, as in `Resample`: affines are stored in single precision, so grids line up only this closely."""
+
 _log = logging.getLogger(__name__)
 
 
@@ -64,6 +67,31 @@ class Grid:
         centre = self.affine[:3, :ndim] @ (np.array(self.shape) - 1) / 2 + self.affine[:3, 3]
         return replace(grid, affine=grid._centred(axes, centre))
 
+    def cropped(self, box: Sequence[slice]) -> "Grid":
+        """The grid of `image[box]`. Without an affine, only a box about the centre keeps its place."""
+        shape = tuple(part.stop - part.start for part in box)
+        if self.affine is None:
+            return replace(self, shape=shape)
+        affine = self.affine.copy()
+        affine[:3, 3] += affine[:3, : len(shape)] @ [part.start for part in box]
+        return replace(self, shape=shape, affine=affine)
+
+    def within(self, other: "Grid") -> np.ndarray:
+        """The mask of the voxels whose centres lie in the other grid's field of view. It is never empty."""
+        inside = np.ones(self.shape, bool)
+        if (self.affine is None) != (other.affine is None) or None in (self.voxel_size, other.voxel_size):
+            return inside  # Such grids are accepted only if they are the same.
+        to_other, indices = np.linalg.solve(other.frame(), self.frame()), np.indices(self.shape, sparse=True)
+        for row, size in zip(to_other, other.shape, strict=False):
+            position = sum(step * index for step, index in zip(row, indices, strict=False)) + row[3]
+            inside &= abs(position - (size - 1) / 2) <= size / 2 + _ROUNDING
+        if not inside.any():
+            raise ValueError(
+                f"the grids of {self} and of {other} do not overlap. Register the images, so that both affines "
+                "are in the same frame, in mm."
+            )
+        return inside
+
     def _centred(self, axes: np.ndarray, centre: np.ndarray) -> np.ndarray:
         affine = np.eye(4)
         affine[:3, :3], affine[:3, 3] = (
@@ -82,6 +110,13 @@ def spread(values: Sequence[float], ndim: int, name: str) -> tuple[float, ...]:
     if len(values) not in (1, ndim):
         raise ValueError(f"{name} needs one value or {ndim}, not {len(values)}.")
     return tuple(values) * (ndim // len(values))
+
+
+def bounds(mask: np.ndarray) -> tuple[slice, ...]:
+    """The smallest box that holds all of the mask."""
+    axes = range(mask.ndim)
+    found = [np.flatnonzero(mask.any(tuple(other for other in axes if other != axis))) for axis in axes]
+    return tuple(slice(int(indices[0]), int(indices[-1]) + 1) for indices in found)
 
 
 def finest(grids: Sequence[Grid]) -> Grid:

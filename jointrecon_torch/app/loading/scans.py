@@ -6,8 +6,8 @@ from dataclasses import replace
 from jointrecon_torch.app.config.keys import Source, about
 from jointrecon_torch.app.config.schema import MRI, PET, Config, Geometry, Picture
 from jointrecon_torch.app.loading.files import Files
-from jointrecon_torch.app.loading.gaussian import build_image
 from jointrecon_torch.app.loading.grids import Grid, finest, resampling
+from jointrecon_torch.app.loading.images import build_image
 from jointrecon_torch.app.loading.mri import build_mri
 from jointrecon_torch.app.loading.pet import build_pet, has_own_grid
 from jointrecon_torch.app.loading.simulated import TrueImage
@@ -24,7 +24,7 @@ def scans_of(
 
     def common() -> Grid | None:
         with about("grid"):
-            return _common(config.grid or Geometry(), [own for _, own in scans.values()], files)
+            return common_grid(config.grid or Geometry(), [own for _, own in scans.values()], files)
 
     for name, table in config.channels.items():
         with about(f"channels.{name}"):
@@ -45,7 +45,7 @@ def scans_of(
     return scans, grid
 
 
-def _common(table: Geometry, grids: list[Grid], files: Files) -> Grid | None:
+def common_grid(table: Geometry, grids: list[Grid], files: Files) -> Grid | None:
     """The grid that the config asks for, or else the finest channel's."""
     if isinstance(table.affine, Source):
         affine = files.affine(table.affine)

@@ -36,6 +36,9 @@ def metrics_of(
             "history": {key: [step[key] for step in steps] for key in (steps[0] if steps else ())},
             "ssim_history": {"iteration": list(curves[index]), "ssim": list(curves[index].values())},
         }
+        if (given := experiment.inputs.get(index)) is not None:
+            channels[name]["input"] = reference.scores(given.values)
+            channels[name]["total_ratio"] = given.total_ratio(result.images[index])
     scores = [channel["ssim"] for channel in channels.values() if "ssim" in channel]
     grid = experiment.grid
     return as_json(

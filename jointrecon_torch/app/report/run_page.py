@@ -1,5 +1,6 @@
 """The report of a run: one HTML page that needs no other file."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -32,28 +33,35 @@ def report_html(
     experiment: Experiment, result: Result, plain: list[Tensor], metrics: dict[str, Any], config: str
 ) -> str:
     """The page, from the `plain` reconstructions and the text of the resolved `config`."""
-    sections = []
+    known = zip(experiment.config.priors or (), map(displayed, experiment.arguments.get("priors", ())), strict=True)
+    priors, sections = [Panel(name, image, window(image), note="prior") for name, image in known], []
     for index, (name, figures) in enumerate(metrics["channels"].items()):
-        baseline = _plain_name(experiment.channels[index], experiment.config.channels[name])
-        images = _images(experiment, index, result.images[index], plain[index], baseline, figures)
+        if index in experiment.inputs:
+            baseline, before, scores = "Input", experiment.inputs[index].values, figures["input"]
+        else:
+            baseline = _plain_name(experiment.channels[index], experiment.config.channels[name])
+            before, scores = plain[index], figures["plain"]
+        images = _images(experiment, index, result.images[index], before, baseline, (scores, figures))
+        if index in experiment.inputs:
+            images[2:2] = priors
         sections.append(
             {
                 "name": name,
                 "figures": figures,
                 "baseline": baseline,
+                "baseline_scores": scores,
                 "images": _gallery(images, experiment),
                 "maps": _gallery(_maps(result, index), experiment, first_view_only=True),
                 "charts": _charts(figures),
             }
         )
-    priors = zip(experiment.config.priors or (), map(displayed, experiment.arguments.get("priors", ())), strict=True)
     return render(
         "report.html",
         title=experiment.config.title or "Reconstruction",
         grid=experiment.grid,
         metrics=metrics,
         sections=sections,
-        priors=_gallery([Panel(name, image, window(image)) for name, image in priors], experiment),
+        priors=[] if experiment.inputs else _gallery(priors, experiment),
         config=config,
     )
 
@@ -67,14 +75,17 @@ def _plain_name(channel: Channel, table: ChannelTable) -> str:
 
 
 def _images(
-    experiment: Experiment, index: int, image: Tensor, plain: Tensor, baseline: str, figures: dict[str, Any]
+    experiment: Experiment, index: int, image: Tensor, plain: Tensor, baseline: str, scored: Sequence[dict[str, Any]]
 ) -> list[Panel]:
+    """The image to compare with, the result, and what else there is. `scored` has the scores of the first two."""
     values, truth = displayed(image), experiment.references[index].truth
-    colours = "hot" if isinstance(list(experiment.config.channels.values())[index], PET) else "grey"
+    name, table = list(experiment.config.channels.items())[index]
+    # An image does not say what it shows, so its channel's name has to.
+    colours = "hot" if isinstance(table, PET) or (index in experiment.inputs and "pet" in name.lower()) else "grey"
     limits = window(values if truth is None else truth.numpy())
     if truth is not None:
         limits = limits[0], max(limits[1], min(float(truth.max()), 1.5 * limits[1]))
-    notes = [f"SSIM {scores['ssim']:.3f}" if scores.get("ssim") else "" for scores in (figures["plain"], figures)]
+    notes = [f"SSIM {scores['ssim']:.3f}" if scores.get("ssim") else "" for scores in scored]
     panels = [
         Panel(baseline, displayed(plain), limits, colours, notes[0]),
         Panel("Result", values, limits, colours, notes[1]),

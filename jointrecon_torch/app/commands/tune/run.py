@@ -46,6 +46,8 @@ def tune_config(
         # The parameters are always the config's own, also where the first case is another config.
         folder = training[0] if training[0] is not None and training[0].is_dir() else None
         first = load(config, folder, team.device)
+        # A grid that was chosen for the first case must not enter the tuned config, which serves other cases too.
+        first = replace(first, config=first.config.model_copy(update={"grid": parsed.grid}))
         cases = [Cases(config, sources, first, team.device) for sources in (training, validation)]
         cases[0][0]  # A missing truth shows before the automatic start is sought.
         if network and first.network is None:
