@@ -21,7 +21,11 @@ Data = Annotated[Path | None, typer.Option(metavar="DIR", help="The folder of th
 Out = Annotated[Path, typer.Option(metavar="DIR", help="The folder for the result.")]
 Device = Annotated[str, typer.Option(metavar="NAME", help="cpu, cuda or cuda:N.")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace an earlier result in --out.")]
+Resume = Annotated[bool, typer.Option("--resume", help="Go on with the run in --out, if there is one.")]
 Quiet = Annotated[bool, typer.Option("--quiet", "-q", help="Show no progress bar.")]
+
+_POOR_FIT = 3
+"""The exit code of a run whose result does not fit its data. 1 is that of an error, and 2 of a wrong option."""
 
 _INTERRUPTED = 130
 """As in a shell, the exit code after a signal is 128 plus its number. This is that of Ctrl-C."""
@@ -59,6 +63,10 @@ def run(
     device: Device = "cpu",
     overwrite: Overwrite = False,
     quiet: Quiet = False,
+    resume: Resume = False,
+    keep_state: Annotated[
+        bool, typer.Option("--keep-state", help="Keep the state at the end, so that --resume can add iterations.")
+    ] = False,
 ) -> None:
     """Reconstruct what a config describes, and write the images and a report."""
     # Scanning torch's many objects for cycles, at import and at exit, costs a second. The solver makes none.
@@ -67,25 +75,36 @@ def run(
     from jointrecon_torch.app.config.reading import read_config
 
     checked = read_config(config)
+    from jointrecon_torch.app.commands import state_file
     from jointrecon_torch.app.commands.run import run as reconstruct
 
-    saved = reconstruct(checked, config.parent, data, out, device=device, overwrite=overwrite, quiet=quiet)
+    options = {"overwrite": overwrite, "quiet": quiet, "resume": resume, "keep_state": keep_state}
+    try:
+        saved = reconstruct(checked, config.parent, data, out, device=device, **options)
+    except KeyboardInterrupt:
+        print("Interrupted before an iteration had finished, so nothing new is saved.", file=sys.stderr)
+        raise
     metrics = saved.manifest
     for name, channel in metrics.get("channels", {}).items():
         score = f"SSIM {channel['ssim']:.4f}, " if channel.get("ssim") is not None else ""
         print(f"{name}: {score}{channel['iterations']} iterations ({channel['stopped_because']})")
     saved.announce(Report="report.html")
     if metrics["status"] == "interrupted":
-        print("Interrupted: the last finished iteration is saved.", file=sys.stderr)
+        hint = " Add --resume to go on from it." if (out / state_file.NAME).exists() else ""
+        print(f"Interrupted: the last finished iteration is saved.{hint}", file=sys.stderr)
         raise typer.Exit(_INTERRUPTED)
+    if metrics["status"] == "poor_fit":
+        raise typer.Exit(_POOR_FIT)
 
 
 @app.command()
-def demo(out: Out, device: Device = "cpu", overwrite: Overwrite = False, quiet: Quiet = False) -> None:
+def demo(
+    out: Out, device: Device = "cpu", overwrite: Overwrite = False, quiet: Quiet = False, resume: Resume = False
+) -> None:
     """Reconstruct the built-in brain phantom. Needs no data."""
     packaged = Path(__file__).with_name("demo.toml")  # A wheel has it here, a checkout among its configs.
     config = packaged if packaged.exists() else Path(__file__).parents[2] / "configs" / "demo.toml"
-    run(config, out, None, device, overwrite, quiet)
+    run(config, out, None, device, overwrite, quiet, resume)
 
 
 @app.command()

@@ -2,6 +2,7 @@
 
 import itertools
 import os
+import sys
 import tempfile
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
@@ -26,7 +27,9 @@ class Saved:
     faults: tuple[str, ...] = ()
 
     def announce(self, **files: str) -> None:
-        """Print the path of each of these files under its label, and then raise the faults, if there are any."""
+        """Print the manifest's warnings and the paths of these labelled files. Then raise the faults, if any."""
+        for warning in self.manifest.get("warnings", ()):
+            print(f"Warning: {warning}", file=sys.stderr)
         for label, name in files.items():
             if name in self.manifest["files"]:
                 print(f"{label}: {self.folder / name}")

@@ -20,6 +20,8 @@ class Tuning:
     """The same for the validation cases; empty without any."""
     parameters: list[dict[str, list[float]]] = field(default_factory=list)
     """`CoupledBregman.summary()`."""
+    warnings: list[str] = field(default_factory=list)
+    """Reasons to doubt the images of the best step, each under the number of its case."""
 
     @property
     def best_step(self) -> int:

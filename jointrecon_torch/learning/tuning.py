@@ -40,7 +40,7 @@ def tune(
     network_learning_rate: float = 0.01,
     checkpoint: str | os.PathLike[str] | None = None,
     progress: bool = True,
-    callback: Callable[[Tuning], bool | None] | None = None,
+    callback: Callable[[Tuning], Any] | None = None,
 ) -> Tuning:
     """Tune `model` with Adam, and leave it with the best parameters seen, even if interrupted.
 
@@ -54,7 +54,7 @@ def tune(
         network_learning_rate: The same for the weights of the model's network.
         checkpoint: A file that is written after each step. If it exists, the tuning goes on from it.
         progress: Show a progress bar.
-        callback: Gets the course so far after each step, and ends the tuning by returning True.
+        callback: Gets the course so far after each step, and ends the tuning by returning a true value.
     """
     from tqdm.auto import tqdm
 
@@ -77,6 +77,11 @@ def tune(
 
     done, hidden = len(course.training), not (progress and ranks.is_first())
     bar = tqdm(desc="Tuning", total=steps, initial=done, unit="step", disable=hidden)
+    warnings: dict[int, tuple[str, ...]] = {}
+    numbers = {id(case): number for number, case in objective.cases.items()}
+    hook = model.register_forward_hook(
+        lambda _, given, result: warnings.update({numbers[id(given[0])]: result.warnings})
+    )
     try:
         for step in range(done, steps + 1):
             training, checked = objective.evaluate(with_gradient=step < steps)
@@ -86,8 +91,9 @@ def tune(
                 validation=[] if checked is None else [*course.validation, checked],
                 parameters=[*course.parameters, model.summary()],
             )
-            best = _state(model) if course.best_step == step else best
-            stop = any(ranks.gathered(callback is not None and callback(course) is True))
+            if course.best_step == step:
+                best, course = _state(model), replace(course, warnings=_labelled(warnings, objective.count))
+            stop = any(ranks.gathered(callback is not None and bool(callback(course))))
             if step < steps:
                 for group, rate in zip(optimiser.param_groups, rates, strict=True):
                     group["lr"] = rate / (1 + step / _HALVING_STEPS)
@@ -101,10 +107,21 @@ def tune(
             if stop:
                 break
     finally:
+        hook.remove()
         bar.close()
         model.load_state_dict(best)
         model.zero_grad()
     return course
+
+
+def _labelled(warnings: dict[int, tuple[str, ...]], training: int) -> list[str]:
+    """The warnings of all ranks, whose cases are numbered with the `training` ones first."""
+    everything = sorted(item for part in ranks.gathered(warnings) for item in part.items())
+    return [
+        (f"Case {number + 1}" if number < training else f"Validation case {number + 1 - training}") + f": {text}"
+        for number, texts in everything
+        for text in texts
+    ]
 
 
 def _state(model: CoupledBregman) -> dict[str, Any]:

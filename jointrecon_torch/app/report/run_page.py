@@ -60,6 +60,7 @@ def report_html(
         title=experiment.config.title or "Reconstruction",
         grid=experiment.grid,
         metrics=metrics,
+        warnings=result.warnings,
         sections=sections,
         priors=[] if experiment.inputs else _gallery(priors, experiment),
         config=config,

@@ -1,7 +1,7 @@
 """`jointrecon lesions`: lesions that only PET shows, false detections, and a shifted MRI."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import scipy.ndimage
@@ -25,16 +25,19 @@ _FILES = ("recovery.csv", "false_detections.csv", "misregistration.csv")
 
 @dataclass(frozen=True)
 class _Trials:
-    """Runs every method on a case."""
+    """Runs every method on a case. `warnings` keeps the first about each method."""
 
     store: Store
     jobs: dict[str, Job]
     bar: tqdm
+    warnings: dict[str, str] = field(default_factory=dict)
 
     def on(self, case: StudyCase) -> Iterator[tuple[str, Tensor, Tensor | None]]:
         """Each method's name and PET image, and where it finds that PET disagrees, if it looks for that."""
         for method, job in self.jobs.items():
             image, disagreement = self.store.images(case, [job])[0], self.store.disagreement(case, job)
+            if doubts := " ".join(self.store.warnings(case, [job])):
+                self.warnings.setdefault(method, f"{method}, in one or more of its runs: {doubts}")
             self.bar.update()
             yield method, image, None if disagreement is None else disagreement > 0.5
 
@@ -90,7 +93,8 @@ def lesion_study(
 
     texts = dict(zip(_FILES, map(csv_text, (recovery, false, moved)), strict=True))
     setting = f"{subject.name}, {sampling} sampling, {seeds} seeds"
-    save(output, "lesions", texts, lambda: lesions_html(setting, recovery, false, moved, pictures))
+    warnings = list(trials.warnings.values())
+    save(output, "lesions", texts, lambda: lesions_html(setting, recovery, false, moved, pictures, warnings), warnings)
 
 
 def _flags(case: StudyCase, flagged: Tensor | None) -> Record:

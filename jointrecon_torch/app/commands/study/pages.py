@@ -50,7 +50,13 @@ def gallery(case: StudyCase, images: Mapping[str, Sequence[Tensor]]) -> dict[str
     }
 
 
-def table_html(records: Sequence[Record], galleries: Mapping[str, Any], parameters: str, tuned_on: str | None) -> str:
+def table_html(
+    records: Sequence[Record],
+    galleries: Mapping[str, Any],
+    parameters: str,
+    tuned_on: str | None,
+    warnings: Sequence[str],
+) -> str:
     """The page of `jointrecon study`. The pictures are the last subject's."""
     subjects, methods = (list(dict.fromkeys(r[key] for r in records)) for key in ("subject", "method"))
     return render(
@@ -64,6 +70,7 @@ def table_html(records: Sequence[Record], galleries: Mapping[str, Any], paramete
         paper={method: dict(zip(SAMPLINGS, row, strict=True)) for method, row in _PAPER.items()},
         parameters=parameters,
         tuned_on=tuned_on,
+        warnings=warnings,
     )
 
 
@@ -73,6 +80,7 @@ def lesions_html(
     false: Sequence[Record],
     moved: Sequence[Record],
     pictures: Mapping[str, Mapping[str, Any]],
+    warnings: Sequence[str],
 ) -> str:
     """The page of `jointrecon lesions`. `pictures[kind][title]` are those of one seed."""
     methods, radii = (
@@ -103,6 +111,7 @@ def lesions_html(
     return render(
         "lesions.html",
         setting=setting,
+        warnings=warnings,
         radii=radii,
         kinds=kinds,
         false_detections=guarded,

@@ -12,21 +12,25 @@ Record = dict[str, Any]
 
 
 def csv_text(records: Sequence[Record]) -> str:
-    """A table with the first record's columns, and numbers to five digits."""
+    """A table with a column for each key of any record, and numbers to five digits."""
     text = io.StringIO()
-    writer = csv.DictWriter(text, list(records[0]), lineterminator="\n")
+    writer = csv.DictWriter(text, list(dict.fromkeys(key for record in records for key in record)), lineterminator="\n")
     writer.writeheader()
     for record in records:
         writer.writerow({k: f"{v:.5g}" if isinstance(v, float) else v for k, v in record.items()})
     return text.getvalue()
 
 
-def save(output: Output, command: str, texts: Mapping[str, str], page: Callable[[], str]) -> None:
+def save(
+    output: Output, command: str, texts: Mapping[str, str], page: Callable[[], str], warnings: Sequence[str]
+) -> None:
     """Write the files with these texts, and then the page."""
 
     def tables(folder: Path) -> None:
         for name, text in texts.items():
             (folder / name).write_text(text, encoding="utf-8")
 
-    saved = output.publish(command, {"tables": tables, "report": text_writer("report.html", page)}, {})
+    saved = output.publish(
+        command, {"tables": tables, "report": text_writer("report.html", page)}, {"warnings": list(warnings)}
+    )
     saved.announce(Report="report.html")

@@ -34,6 +34,10 @@ class Store:
         found = self._outcome(case, job).get("disagreement")
         return None if found is None else torch.from_numpy(found)
 
+    def warnings(self, case: StudyCase, jobs: Sequence[Job]) -> list[str]:
+        """The reasons to doubt the images of these jobs."""
+        return [str(warning) for job in jobs for warning in self._outcome(case, job)["warnings"]]
+
     def _outcome(self, case: StudyCase, job: Job, whole: bool = True) -> dict[str, np.ndarray]:
         path = self.folder / f"{job.method}-{_key(case, job)}.npz"
         origin, stored = digest(self._code, *_operators(case, job)), _read(path)
@@ -48,7 +52,7 @@ class Store:
         scores = [case.references[i].ssim(image) for i, image in zip(PARTS[job.part], images, strict=True)]
         outcome = {"version": np.array(VERSION), "origin": np.array(origin), "ssim": torch.stack(scores).mean().numpy()}
         if whole:
-            outcome["images"] = images.numpy()
+            outcome["images"], outcome["warnings"] = images.numpy(), np.array(result.warnings, dtype=str)
             if 0 in result.disagreement:
                 outcome["disagreement"] = result.disagreement[0].cpu().numpy()
         with replacing(path) as draft:

@@ -41,7 +41,7 @@ def study(
         for sampling, method in itertools.product(samplings, methods):
             jobs_of(parameters, sampling, method)
 
-    records, galleries = [], {}
+    records, galleries, warnings = [], {}, []
     total = len(subjects) * len(samplings) * len(methods)
     with tqdm(total=total, unit="cell", leave=False, disable=quiet) as bar:
         for sampling in samplings:
@@ -52,18 +52,22 @@ def study(
                     bar.set_description(f"{subject.name}, {sampling}, {method}")
                     if runs is not None and case is cases[0] and ROWS[method].tuned:
                         tuning.tune(store, case, parameters, sampling, method, runs)
-                    images[method] = store.images(case, jobs_of(parameters, sampling, method))
+                    jobs = jobs_of(parameters, sampling, method)
+                    images[method] = store.images(case, jobs)
                     pet, mri = (r.scores(u) for r, u in zip(case.references, images[method], strict=True))
                     records.append(
                         {"subject": subject.name, "sampling": sampling, "method": method} | _figures(pet, mri)
                     )
+                    if doubts := " ".join(store.warnings(case, jobs)):
+                        records[-1]["warnings"] = doubts
+                        warnings.append(f"{subject.name}, {sampling}, {method}: {doubts}")
                     bar.update()
             galleries[sampling] = gallery(cases[-1], images)
 
     used = tomli_w.dumps({"version": VERSION, **parameters})
     texts = {"table.csv": csv_text(records), "parameters.toml": used}
     tuned_on = None if runs is None else subjects[0].name
-    save(output, "study", texts, lambda: table_html(records, galleries, used, tuned_on))
+    save(output, "study", texts, lambda: table_html(records, galleries, used, tuned_on, warnings), warnings)
 
 
 def _figures(pet: Record, mri: Record) -> Record:

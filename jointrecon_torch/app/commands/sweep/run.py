@@ -44,7 +44,7 @@ def sweep(points: Sequence[Point], out: Path, *, device: str, overwrite: bool, q
         raise OSError(f"Some results did not arrive in {out}. Choose an --out that all ranks share.")
     summary = Summary(points, lambda index: checkpoint.load(paths[index], _KIND))
     parts = {"table": summary.write_table, "plot": summary.write_plot, "report": summary.write_page}
-    saved = output.publish("sweep", parts, {"points": keys})
+    saved = output.publish("sweep", parts, {"points": keys, "warnings": summary.warnings})
     print(f"{len(missing)} reconstructions done, {done} kept from before.")
     saved.announce(Table="table.csv", Report="report.html")
 
@@ -98,4 +98,5 @@ def _reconstruct(point: Point, device: str) -> dict[str, Any]:
         view = max(views_of(experiment.grid), key=lambda view: view.of(planes[0]).size)
         planes, aspect = [view.of(plane) for plane in planes], float(view.aspect)
     named = {n: torch.from_numpy(np.array(p, np.float32)) for n, p in zip(result.names, planes, strict=True)}
-    return {"row": row | {"seconds": seconds}, "planes": named, "aspect": aspect}
+    doubts = {"status": str(result.status), "warnings": " ".join(result.warnings)} if result.warnings else {}
+    return {"row": row | {"seconds": seconds} | doubts, "planes": named, "aspect": aspect}

@@ -22,6 +22,7 @@ FILES = ("table.csv", "plot.png", "report.html")
 _MOST_PICTURED = 60
 _MOST_LISTED = 500
 _MOST_LABELLED = 12
+_MOST_WARNINGS = 5
 
 Series = dict[str, dict[str, list[tuple[Any, int]]]]
 """By the key that is varied first, and then by the other settings: its values, with their points' numbers."""
@@ -38,6 +39,15 @@ class Summary:
     def figures(self) -> list[dict[str, Any]]:
         """What was measured at each point."""
         return [self.load(index)["row"] for index in range(len(self.points))]
+
+    @property
+    def warnings(self) -> list[str]:
+        """The warnings about the first few points, under their labels. The table has all of them."""
+        pairs = zip(self.points, self.figures, strict=True)
+        found = [f"{point.label}: {row['warnings']}" for point, row in pairs if "warnings" in row]
+        if (more := len(found) - _MOST_WARNINGS) > 0:
+            return [*found[:_MOST_WARNINGS], f"The table has warnings about {more} more of its rows."]
+        return found
 
     def write_table(self, folder: Path) -> None:
         columns, rows = self._table()
@@ -56,8 +66,9 @@ class Summary:
             "sweep.html",
             title=points[0].config.title or "Sweep",
             count=len(points),
+            warnings=self.warnings,
             plot=base64.b64encode((folder / "plot.png").read_bytes()).decode(),
-            columns=columns,
+            columns=[column for column in columns if column != "warnings"],
             rows=rows[:_MOST_LISTED],
             galleries=_galleries(self._series(), points, self.load) if len(points) <= _MOST_PICTURED else [],
         )
@@ -121,7 +132,7 @@ def _galleries(series: Series, points: Sequence[Point], load: Callable[[int], di
                 limits = window(np.concatenate([plane.ravel() for plane in planes]))
                 items = [
                     {
-                        "caption": f"{key} = {value}",
+                        "caption": f"{key} = {value}" + " (see the warning)" * ("warnings" in point["row"]),
                         "ssim": point["row"].get(f"{name} SSIM"),
                         "aspect": point["aspect"],
                         **_picture(plane, limits, "hot" if table.type == "pet" else "grey"),
