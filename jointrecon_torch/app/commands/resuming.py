@@ -23,14 +23,14 @@ _log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
-class Task:
+class RunTask:
     """What a run has to share with the one that it goes on with. Titles, paths and devices do not count."""
 
     fingerprints: dict[str, Any]
     iterations: list[int | None]
 
     @classmethod
-    def of(cls, experiment: Experiment) -> "Task":
+    def of(cls, experiment: Experiment) -> "RunTask":
         settings = dict(experiment.arguments)
         counts, priors = settings.pop("iterations", [None] * len(experiment.channels)), settings.pop("priors", ())
         config, network = experiment.config, experiment.network and experiment.network.module.state_dict()
@@ -47,11 +47,11 @@ class Task:
         return json.dumps([self.fingerprints, self.iterations], separators=(",", ":"))
 
     @classmethod
-    def from_text(cls, text: str) -> "Task":
+    def from_text(cls, text: str) -> "RunTask":
         fingerprints, iterations = json.loads(text)
         return cls({name: _with_tuples(part) for name, part in fingerprints.items()}, iterations)
 
-    def differences(self, other: "Task") -> list[str]:
+    def differences(self, other: "RunTask") -> list[str]:
         """The parts that differ, apart from the iterations."""
         return [name for name, part in self.fingerprints.items() if not alike(part, other.fingerprints.get(name))]
 
@@ -73,7 +73,7 @@ def claim_anew(out: Path, names: Sequence[str], overwrite: bool) -> Output:
     return Output.claim(out, names, overwrite)
 
 
-def finished_result(out: Path, task: Task) -> Saved | None:
+def finished_result(out: Path, task: RunTask) -> Saved | None:
     """The result in `out`, if it is the finished one of this very task."""
     manifest, earlier = _result_in(out, task)
     if earlier is None or earlier.iterations != task.iterations or manifest.get("status") == INTERRUPTED:
@@ -83,7 +83,7 @@ def finished_result(out: Path, task: Task) -> Saved | None:
 
 
 def claim_resumed(
-    out: Path, names: Sequence[str], overwrite: bool, task: Task, experiment: Experiment
+    out: Path, names: Sequence[str], overwrite: bool, task: RunTask, experiment: Experiment
 ) -> tuple[Output, dict[str, Any] | None]:
     """The output, and the saved state if there is one. With `overwrite`, one that does not serve is passed over."""
     manifest, earlier = _result_in(out, task)
@@ -114,19 +114,19 @@ def claim_resumed(
     return output, None
 
 
-def _result_in(out: Path, task: Task) -> tuple[dict[str, Any], Task | None]:
+def _result_in(out: Path, task: RunTask) -> tuple[dict[str, Any], RunTask | None]:
     """The manifest in `out`, and its task if that differs from this one in nothing but the iterations."""
     manifest = read_manifest(out)
     try:
-        earlier = Task.from_text(manifest["fingerprint"])
+        earlier = RunTask.from_text(manifest["fingerprint"])
     except (KeyError, ValueError, TypeError):
         return manifest, None
     return manifest, None if task.differences(earlier) else earlier
 
 
-def _check(out: Path, saved: dict[str, Any], task: Task, experiment: Experiment) -> None:
+def _check(out: Path, saved: dict[str, Any], task: RunTask, experiment: Experiment) -> None:
     """Refuse a state from which this task would not end where an unbroken run does."""
-    earlier = Task.from_text(saved["task"])
+    earlier = RunTask.from_text(saved["task"])
     if differing := task.differences(earlier):
         raise ValueError(f"The run in {out} had other {', and other '.join(differing)}. {_CURE}")
     polishes = experiment.arguments.get("polish", [None] * len(task.iterations))

@@ -8,7 +8,7 @@ import numpy as np
 from torch import Tensor
 
 from jointrecon_torch.app.commands.progress import Watcher
-from jointrecon_torch.app.commands.resuming import INTERRUPTED, Task, claim_anew, claim_resumed, finished_result
+from jointrecon_torch.app.commands.resuming import INTERRUPTED, RunTask, claim_anew, claim_resumed, finished_result
 from jointrecon_torch.app.commands.state_file import StateFile
 from jointrecon_torch.app.config.arguments import file_stems
 from jointrecon_torch.app.config.reading import read_config
@@ -49,7 +49,7 @@ def run(
     output = None if resume else claim_anew(out, names, overwrite)
     experiment = build(config, beside, data, device)
     check_fits(experiment.channels)
-    task = Task.of(experiment)
+    task = RunTask.of(experiment)
     if output is None:
         if (finished := finished_result(out, task)) is not None:
             return finished
