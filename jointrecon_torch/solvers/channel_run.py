@@ -20,6 +20,7 @@ from jointrecon_torch.solvers.inner.subproblem import Estimate, Subproblem
 from jointrecon_torch.solvers.parameters import at
 from jointrecon_torch.solvers.state import ChannelState, Progress
 from jointrecon_torch.solvers.status import Status
+from jointrecon_torch.tensors import safe_divide
 from jointrecon_torch.trees import select_cases
 
 Scheme = Literal["infimal_convolution", "bregman"]
@@ -89,10 +90,15 @@ class ChannelRun:
             with torch.no_grad():
                 beside = step.replace(image=twin.image, subproblem=self.holdout.twin, estimate=twin)
                 twin, _ = self._solve(beside, foreign, {label: dict(kept) for label, kept in memories.items()})
-                errors = zip(cases, self.holdout.error(twin), strict=True)
-                cases = [case._replace(errors=(*case.errors, error)) for case, error in errors]
+                rows = zip(cases, self.holdout.error(twin), self._swings(state.estimate, estimate), strict=True)
+                cases = [case._replace(errors=(*case.errors, error), swing=swing) for case, error, swing in rows]
         advanced = ChannelState(estimate, tuple(cases), memories, twin, (*state.history, convergence))
         return _holding_finished_cases(advanced, state)
+
+    def _swings(self, old: Estimate, new: Estimate) -> list[float]:
+        channel = self.subproblem.channel
+        before, now = (estimate.image.abs().reshape(math.prod(channel.batch), -1).sum(-1) for estimate in (old, new))
+        return (channel.fidelity.counted * safe_divide((now - before).abs(), now)).tolist()
 
     def _solve(self, step: Step, foreign: list[Tensor], memories: dict[str, Memory]) -> tuple[Estimate, Convergence]:
         terms = _terms(step, foreign, self.settings.scheme)

@@ -19,6 +19,8 @@ class Progress(NamedTuple):
     reason: str = UNFINISHED
     errors: tuple[float, ...] = ()
     """The twin's error on the withheld data, after each iteration."""
+    swing: float = 0.0
+    """For counts with a twin: the share by which the last iteration changed the image's total."""
 
 
 @dataclass(frozen=True)

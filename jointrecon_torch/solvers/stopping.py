@@ -10,6 +10,10 @@ from jointrecon_torch.solvers.status import Status
 ITERATION_LIMIT = 100
 """Where the automatic stop gives up: twice what the slowest of the shipped examples with noisy data needs."""
 
+_SETTLED = 0.02
+"""When an edge enters an image of few counts, TV takes up to a third of its total for an iteration or two. The stop
+waits until the total changes by less than this share, which is a fifth of the miss that it is to keep below."""
+
 COMPLETED = "did the iterations asked for"
 
 
@@ -34,7 +38,8 @@ def _judge(runs: Sequence[ChannelRun], row: Sequence[Progress], case: int) -> li
         if (holdout := runs[index].holdout) is None:
             continue
         waiting = any(own.iterations < addition.earliest_stop for addition in settings.additions.values())
-        if verdict := holdout.verdict(own.errors, patient=waiting or not improving.isdisjoint(settings.partners)):
+        verdict = holdout.verdict(own.errors, patient=waiting or not improving.isdisjoint(settings.partners))
+        if verdict and own.swing < _SETTLED:
             row[index] = own._replace(status=Status.AUTOMATIC, reason=verdict)
         elif own.iterations >= ITERATION_LIMIT:
             reason = f"reached the limit of {ITERATION_LIMIT} automatic iterations"

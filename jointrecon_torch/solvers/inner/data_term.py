@@ -9,7 +9,7 @@ from torch import Tensor
 from jointrecon_torch.model.channel import Channel
 from jointrecon_torch.solvers.inner import step_sizes
 from jointrecon_torch.solvers.plain import image_scale, plain_reconstruction
-from jointrecon_torch.tensors import last_axes
+from jointrecon_torch.tensors import last_axes, safe_divide
 
 _START_ITERATIONS = 4
 """Enough of MLEM or least squares to show the image's contrast, and too few to show its noise."""
@@ -40,8 +40,8 @@ class ChannelTerm:
     alpha: Tensor
     pace: Tensor
 
-    def paced(self, alpha: Tensor) -> Self:
-        """With the pace for the weight `alpha`, `(*batch, 1, ...)`."""
+    def paced(self, alpha: Tensor, state: DataState | None = None) -> Self:
+        """With the pace for the weight `alpha`, `(*batch, 1, ...)`, in a solve that goes on from `state`."""
         return replace(self, alpha=alpha, pace=self.steps.pace(alpha, self.scale, len(self.channel.shape)))
 
     @property
@@ -95,8 +95,22 @@ class ChannelTerm:
 class SteadyTerm(ChannelTerm):
     """Counts with `steady_steps`. The dual starts at 1 − f / m, where the starting image would have it end."""
 
+    ratio: Tensor
+    """f / m for the starting image."""
+
+    def paced(self, alpha: Tensor, state: DataState | None = None) -> Self:
+        """The curvature f / m² goes with (1 − y₁)². Few counts give a far smoother image than the starting one, with
+        smaller m where they fell, so the steps grow with that square, averaged over the counts.
+        """
+        if state is None:
+            return super().paced(alpha)
+        now, then = (self.total(self.channel.data * ratio) for ratio in (1 - state.dual, self.ratio))
+        growth = safe_divide(now, then).clamp(min=1).square().reshape(self.scale.shape)
+        pace = growth * self.steps.pace(growth * alpha, self.scale, len(self.channel.shape))
+        return replace(self, alpha=alpha, pace=pace)
+
     def _first_dual(self, prediction: Tensor) -> Tensor:
-        return self.seen * (1 - self.channel.data * _inverse_mean(self.channel, prediction))
+        return self.seen * (1 - self.ratio)
 
 
 @dataclass(frozen=True)
@@ -136,12 +150,9 @@ def data_term(channel: Channel, steady: bool | None = False) -> tuple[ChannelTer
         if channel.fidelity.is_least_squares and steps.rows.ndim == 0:
             return GramTerm(channel, scale, steps, seen, unit, unit, channel.back_project(channel.data)), start
     elif steady:
-        steps, seen = step_sizes.steady_steps(channel, _inverse_mean(channel, channel.operator(start)), start.dtype)
-        return SteadyTerm(channel, scale, steps, seen, unit, unit), start
+        expected = channel.fidelity.curvature(lambda: channel.operator(start), len(channel.operator.data_shape))
+        steps, seen = step_sizes.steady_steps(channel, expected, start.dtype)
+        return SteadyTerm(channel, scale, steps, seen, unit, unit, channel.data * expected), start
     else:
         steps, seen = step_sizes.count_steps(channel, start.dtype)
     return ChannelTerm(channel, scale, steps, seen, unit, unit), start
-
-
-def _inverse_mean(channel: Channel, prediction: Tensor) -> Tensor:
-    return channel.fidelity.curvature(lambda: prediction, len(channel.operator.data_shape))

@@ -21,11 +21,11 @@ _COUNT_PACE = 0.07
 _GAUSSIAN_PACE = 0.18
 _COMPENSATED_PACE = 0.7
 
-_STEADY_PACE = 0.35
-"""Chosen with `benchmarks/steadiness.py`: slower paces let the total swing, and quicker ones resolve detail later."""
-
 _DOMINANCE = 400.0
 """The more the data term outweighs TV, the less far its dual has to go, and the slower the pace; up to this ratio."""
+
+_STEADY_PACE, _STEADY_DOMINANCE = 0.5, 25.0
+"""Chosen with `benchmarks/steadiness.py`: slower paces let the total swing, and quicker ones resolve detail later."""
 
 _RELAXATION = 1.9
 """Over-relaxation converges below 2, and nearly halves the number of steps."""
@@ -39,13 +39,14 @@ class Preconditioner(NamedTuple):
     base_pace: float
     by_curvature: bool
     """Whether `rows` are in units of H's curvature, so that the pace is a pure number."""
+    dominance: float = _DOMINANCE
 
     def pace(self, alpha: Tensor, scale: Tensor, ndim: int) -> Tensor:
         """For the weight α and an image of the contrast `scale`. It falls as the data term outweighs TV."""
         typical = self.columns.amax(last_axes(ndim), keepdim=True)
         if self.by_curvature:
-            return self.base_pace * (1 + alpha * scale * typical).clamp(max=_DOMINANCE).rsqrt()
-        return self.base_pace / scale * (alpha * typical).clamp(1e-3, _DOMINANCE).rsqrt()
+            return self.base_pace * (1 + alpha * scale * typical).clamp(max=self.dominance).rsqrt()
+        return self.base_pace / scale * (alpha * typical).clamp(1e-3, self.dominance).rsqrt()
 
 
 def weighted_steps(channel: Channel, dtype: torch.dtype) -> tuple[Preconditioner, Tensor]:
@@ -92,7 +93,7 @@ def steady_steps(channel: Channel, expected: Tensor, dtype: torch.dtype) -> tupl
     sums, seen = _row_sums(channel, dtype)
     # An empty bin has no curvature, but needs some step to keep its mean from turning negative.
     rows = seen * expected * (channel.data * expected).clamp(min=0.1)
-    return Preconditioner(rows, _columns(channel, rows, sums, dtype), _STEADY_PACE, True), seen
+    return Preconditioner(rows, _columns(channel, rows, sums, dtype), _STEADY_PACE, True, _STEADY_DOMINANCE), seen
 
 
 def _row_sums(channel: Channel, dtype: torch.dtype) -> tuple[Tensor | None, Tensor]:

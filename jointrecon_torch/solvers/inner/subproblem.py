@@ -84,7 +84,8 @@ def _solve(
     data: ChannelTerm, grid: FlatGrid, solver: PDHG, start: InnerState | Tensor, alpha: Tensor, terms: CouplingTerms
 ) -> tuple[InnerState, pdhg.Convergence, Tensor, Tensor]:
     # Dividing the regulariser by α, rather than multiplying the data term, gives a map of α its meaning.
-    data = data.paced(1 / (1 / alpha).mean(last_axes(len(grid.shape)), keepdim=True))
+    typical = 1 / (1 / alpha).mean(last_axes(len(grid.shape)), keepdim=True)
+    data = data.paced(typical, None if isinstance(start, Tensor) else start.data)
     regulariser = BregmanRegulariser.of(grid, solver, terms._replace(weights=[w / alpha for w in terms.weights]), data)
     image, dual, variables = (start, data.begin(start), None) if isinstance(start, Tensor) else start
     kinds = (len(terms.subgradients) - 1, len(terms.normals))
