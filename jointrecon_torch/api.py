@@ -22,6 +22,7 @@ from jointrecon_torch.operators.resample import Resample
 from jointrecon_torch.progress import progress_bar
 from jointrecon_torch.solvers.additions.guard import Guard
 from jointrecon_torch.solvers.additions.polish import Polish
+from jointrecon_torch.solvers.additions.pooling.addition import Pooling
 from jointrecon_torch.solvers.additions.protocol import Addition
 from jointrecon_torch.solvers.bregman import coupled_bregman
 from jointrecon_torch.solvers.inner.settings import PDHG
@@ -51,6 +52,7 @@ __all__ = [
     "ParallelScanner",
     "Poisson",
     "Polish",
+    "Pooling",
     "Resample",
     "Result",
     "RingScanner",

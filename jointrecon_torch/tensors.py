@@ -10,6 +10,9 @@ from torch import Tensor
 
 Shape = tuple[int, ...]
 
+MEDIAN_OF_ABSOLUTE_NORMAL = 0.6745
+"""Turns the median of absolute values into a robust standard deviation."""
+
 
 def to_tensor(value: Any, name: str) -> Tensor:
     """Return a tensor as it is, and copy any other array of numbers into one on the CPU."""
@@ -48,6 +51,13 @@ def safe_divide(numerator: Tensor | float, denominator: Tensor) -> Tensor:
     """a / b where b > 0 and 0 elsewhere, with finite derivatives."""
     positive = denominator > 0
     return numerator / torch.where(positive, denominator, 1) * positive
+
+
+def typical_level(image: Tensor) -> Tensor:
+    """Σ |u|² / Σ |u|: the level at which most of an image's mass lies, however much air is around it."""
+    peak = image.abs().max()
+    relative = safe_divide(image.abs(), peak)
+    return peak * safe_divide(relative.square().sum(), relative.sum())
 
 
 def last_axes(count: int) -> tuple[int, ...]:

@@ -34,7 +34,7 @@ class CoupledBregman(nn.Module):
             units of their contrast, `(cases, channels, *shape)`, and returns `(cases, 2 · channels, *shape)`:
             what to add to each log α, and then to the logit of each own weight.
         frozen: What stays as given: "alpha", "own_weight", or one channel's, such as "own_weight.1".
-        options: Further keywords of `coupled_bregman`. Here `gradient` is "damped" by default.
+        options: Further keywords of `coupled_bregman`. Here `gradient` is "damped" by default, and `pool` is ignored.
     """
 
     def __init__(
@@ -78,7 +78,8 @@ class CoupledBregman(nn.Module):
                 start = _knots(name, value, self.iterations[index], knots if learned else None)
                 getattr(self, name).append(nn.Parameter(start, requires_grad=learned))
         self.network = network
-        self.options = {"gradient": "damped", **options}
+        # A pooled image does not depend on the parameters that are to be learned.
+        self.options = {"gradient": "damped"} | {name: value for name, value in options.items() if name != "pool"}
 
     def forward(self, case: Case | Channel | Sequence[Channel], **changes: Any) -> Result:
         """Reconstruct. Keywords, such as a `callback`, go to `coupled_bregman` and replace the model's."""

@@ -56,6 +56,10 @@ class Fidelity(ABC):
         """Each entry's share of H*. Without it the duality gap is NaN, and no solve counts as converged."""
         return torch.full_like(dual.real, torch.nan)
 
+    def derivative(self, prediction: Tensor) -> Tensor:
+        """∇H, by default from autograd."""
+        return torch.func.grad(self)(prediction)
+
     def interior(self, prediction: Tensor) -> Tensor:
         """The nearest prediction at which H is finite."""
         return prediction
@@ -152,6 +156,9 @@ class Poisson(Fidelity):
         """Each entry's share of H*(y) = Σ −b y − f log(1 − y), for y ≤ 1."""
         return -self.background * dual - torch.xlogy(self.data, 1 - dual)
 
+    def derivative(self, prediction: Tensor) -> Tensor:
+        return 1 - self.data / self.mean(self.interior(prediction))
+
     def interior(self, prediction: Tensor) -> Tensor:
         return prediction.clamp(min=torch.finfo(prediction.dtype).tiny ** 0.5)
 
@@ -226,6 +233,9 @@ class Gaussian(Fidelity):
         """Each entry's share of H*(y) = Σ |y|² / 2w + Re(ȳ f)."""
         half = squared_magnitude(dual) / 2
         return (half if self.weights is None else safe_divide(half, self.weights)) + (dual.conj() * self.data).real
+
+    def derivative(self, prediction: Tensor) -> Tensor:
+        return self.inverse_variance() * (prediction - self.data)
 
     @property
     def entry_weights(self) -> Tensor | None:

@@ -42,6 +42,9 @@ class LinearOperator(nn.Module):
     nonnegative_entries: bool = False
     """Whether the matrix is known to be real and ≥ 0. The solver then takes its steps from row and column sums."""
 
+    gives_image: bool = False
+    """Whether the data are an image themselves. The automatic choices then look for correlated noise in them."""
+
     def __init__(self, shape: Sequence[int], data_shape: Sequence[int]) -> None:
         super().__init__()
         self.shape: Shape = tuple(shape)
@@ -181,6 +184,7 @@ class Composition(LinearOperator):
         super().__init__(inner.shape, outer.data_shape and self._passed + outer.data_shape)
         self.outer, self.inner = outer, inner
         self.nonnegative_entries = outer.nonnegative_entries and inner.nonnegative_entries
+        self.gives_image = outer.gives_image and inner.gives_image
 
     def _forward(self, x: Tensor) -> Tensor:
         return self.outer(self.inner(x))
@@ -203,7 +207,7 @@ class Composition(LinearOperator):
 class Identity(LinearOperator):
     """The data are the image: denoising."""
 
-    nonnegative_entries = True
+    nonnegative_entries = gives_image = True
 
     def __init__(self, shape: Sequence[int]) -> None:
         super().__init__(image_shape(shape), image_shape(shape))

@@ -38,7 +38,7 @@ def _convolve(rows: Tensor, sigma: float, radius: int) -> Tensor:
 class GaussianBlur(LinearOperator):
     """A Gaussian blur with zeros outside the image. `fwhm` and `voxel_size` are in mm, one number or one an axis."""
 
-    nonnegative_entries = True
+    nonnegative_entries = gives_image = True
 
     def __init__(
         self, shape: Sequence[int], fwhm: float | Sequence[float], voxel_size: float | Sequence[float] = 1.0

@@ -24,7 +24,7 @@ class Resample(LinearOperator):
     and permutations of the axes are exact. Outside its voxels the image is 0.
     """
 
-    nonnegative_entries = True
+    nonnegative_entries = gives_image = True
 
     def __init__(self, shape: Sequence[int], affine: Any, target_shape: Sequence[int], target_affine: Any) -> None:
         super().__init__(image_shape(shape), image_shape(target_shape))

@@ -15,6 +15,7 @@ from jointrecon_torch.solvers import parameters
 from jointrecon_torch.solvers.additions.choosing import additions_of
 from jointrecon_torch.solvers.automatic.holdout import Holdout
 from jointrecon_torch.solvers.automatic.noise import Noise
+from jointrecon_torch.solvers.automatic.pooled import choose_pooling
 from jointrecon_torch.solvers.automatic.weights import choose_alpha, choose_roles
 from jointrecon_torch.solvers.channel_run import ChannelRun, ChannelSettings, Scheme
 from jointrecon_torch.solvers.engine import memory
@@ -31,7 +32,7 @@ from jointrecon_torch.tensors import check_broadcasts, check_choice, check_count
 Row = dict[str, Any]
 """One channel's entry of each argument, by name."""
 
-_RECORDED_IF_GIVEN = ("own_weight", "weights", "initial_subgradients", "additions")
+_RECORDED_IF_GIVEN = ("own_weight", "weights", "initial_subgradients", "pool", "additions")
 
 
 def problem_of(
@@ -58,11 +59,12 @@ def problem_of(
     noises = [Noise(subproblem.channel, subproblem.data.seen) for subproblem in subproblems]
     known = checked_priors(priors, subproblems[0])
     starts = tuple(map(checked_subgradient, (row["initial_subgradients"] for row in rows), subproblems))
+    choose_pooling(subproblems, noises, rows, known)
     settings = _settings(subproblems, noises, rows, choices, len(known), scheme)
     first_recorded = _first_recorded(channels, settings, gradient_iterations)
 
     runs = tuple(
-        ChannelRun(sub, noise, own, None if own.iterations else Holdout.of(sub, noise, own.solver.steady))
+        ChannelRun(sub, noise, own, Holdout.of(sub, noise, own.solver.steady) if own.judged else None)
         for sub, noise, own in zip(subproblems, noises, _fused(settings, subproblems[0]), strict=True)
     )
     used: dict[str, Any] = {name: tuple(row[name] for row in rows) for name in given}
@@ -126,7 +128,7 @@ def _settings(
                 iterations=_iterations(row["iterations"], channel),
                 scheme=scheme,
                 solver=row["solver"],
-                additions=additions_of(row, bool(partners), label),
+                additions=additions_of(row, bool(partners), channel),
             )
         )
     return settings
@@ -149,14 +151,14 @@ def _iterations(given: Any, channel: Channel) -> tuple[int, ...] | None:
 def _first_recorded(channels: Sequence[Channel], settings: Sequence[ChannelSettings], wanted: int | None) -> int:
     """The first iteration that autograd records. Also checks that the run, with that record, fits in memory."""
     last = max(own.planned or ITERATION_LIMIT for own in settings)
-    automatic_stop = any(own.iterations is None for own in settings)
     if wanted is not None:
         check_count(wanted, "gradient_iterations")
-        if automatic_stop:
+        if any(own.iterations is None for own in settings):
             raise ValueError("gradient_iterations counts back from the end, so iterations must be given.")
     recorded = min(wanted or last, last)
     kept = recorded if needs_gradient((channels, settings)) else 0
-    memory.check_fits(channels, [len(own.partners) for own in settings], kept, automatic_stop)
+    twins, pooled = any(own.judged for own in settings), any("pool" in own.additions for own in settings)
+    memory.check_fits(channels, [len(own.partners) for own in settings], kept, twins, pooled)
     return last - recorded
 
 

@@ -19,14 +19,15 @@ from torch import Tensor
 from jointrecon_torch.model.channel import Channel
 from jointrecon_torch.solvers.additions.guard import Guard
 from jointrecon_torch.solvers.additions.polish import Polish
-from jointrecon_torch.solvers.additions.protocol import Addition, Lender
+from jointrecon_torch.solvers.additions.pooling.addition import Pooling
+from jointrecon_torch.solvers.additions.protocol import Addition
 from jointrecon_torch.solvers.arguments import problem_of
 from jointrecon_torch.solvers.inner.settings import PDHG
 from jointrecon_torch.solvers.inputs import checked_channels
 from jointrecon_torch.solvers.parameters import Parameter
 from jointrecon_torch.solvers.problem import Problem
 from jointrecon_torch.solvers.result import Callback, Result, asks_to_stop
-from jointrecon_torch.solvers.resuming import earlier_state
+from jointrecon_torch.solvers.resuming import can_go_on, earlier_state
 from jointrecon_torch.solvers.state import RunState
 from jointrecon_torch.solvers.status import Status
 from jointrecon_torch.solvers.stopping import with_finished_held
@@ -34,13 +35,8 @@ from jointrecon_torch.solvers.stopping import with_finished_held
 
 def step(problem: Problem, state: RunState) -> RunState:
     """One Bregman iteration."""
-    lenders = [Lender(own.estimate.image, own.estimate.subgradient, len(own.history)) for own in state.channels]
-    if problem.damped:
-        lenders = [own._replace(edges=own.edges.detach() + 0.5 * (own.edges - own.edges.detach())) for own in lenders]
-    channels = [
-        run.advance(own, [*lenders, *problem.priors]) if own.running else own
-        for run, own in zip(problem.runs, state.channels, strict=True)
-    ]
+    lenders, pairs = problem.lenders(state), zip(problem.runs, state.channels, strict=True)
+    channels = [run.advance(own, lenders) if own.running else own for run, own in pairs]
     return replace(state, channels=with_finished_held(problem.runs, channels))
 
 
@@ -68,6 +64,7 @@ def coupled_bregman(
     guard: Sequence[Guard | bool | None] | Guard | bool | None = None,
     transfer: Sequence[bool | None] | bool | None = None,
     polish: Sequence[Polish | None] | Polish | None = None,
+    pool: Sequence[Pooling | bool | None] | Pooling | bool | None = None,
     additions: Sequence[Sequence[Addition] | Addition | None] | Addition | None = None,
     voxel_size: float | Sequence[float] = 1.0,
     solver: Sequence[PDHG | None] | PDHG | None = None,
@@ -102,7 +99,9 @@ def coupled_bregman(
         transfer: Borrow contrast as well as edges: regularise only what is left of the image beside the best
             function of the other images' intensities. Gradients treat this and the guard's map as constants.
         polish: End on directional TV, which helps where all channels are poor. See `Polish`.
-        additions: Hooks of your own before and after each step, one or a list for each channel. See `Addition`.
+        pool: End on an image in which voxels that look alike in the partners share their data. See `Pooling`. By
+            default PET, or a PET image, beside a sharper image is pooled if none of its parameters is given.
+        additions: Hooks of your own around each step, one or a list for each channel. See `Addition`.
         voxel_size: Matters if it differs between the axes: differences are then per finest voxel size.
         solver: The inner solver's settings; by default `PDHG(max_iterations=8, regulariser_steps=15)`.
         initial_subgradients: A field q, `(ndim, *shape)`, for each channel to start from instead of 0.
@@ -122,10 +121,14 @@ def coupled_bregman(
         "guard": guard,
         "transfer": transfer,
         "polish": polish,
+        "pool": pool,
         "additions": additions,
         "solver": solver,
         "initial_subgradients": initial_subgradients,
     }
-    earlier = earlier_state(resume, channels, iterations)
-    problem = problem_of(channels, given, priors, scheme, voxel_size, gradient, gradient_iterations, earlier)
+    arguments = (channels, given, priors, scheme, voxel_size, gradient, gradient_iterations)
+    earlier = earlier_state(resume, channels)
+    problem = problem_of(*arguments, earlier)
+    if earlier is not None and not can_go_on(problem.runs, earlier):
+        problem, earlier = problem_of(*arguments, None), None
     return solve(problem, problem.start(earlier), callback)

@@ -36,7 +36,7 @@ class ChannelSettings:
     partners: tuple[int, ...]
     """The other channels and priors that it is coupled to."""
     iterations: tuple[int, ...] | None
-    """For each case; None if withheld data decide."""
+    """For each case; None if the data decide."""
     scheme: Scheme
     solver: PDHG
     additions: dict[str, Addition]
@@ -46,6 +46,11 @@ class ChannelSettings:
     def planned(self) -> int | None:
         """The iterations of the case that has most."""
         return None if self.iterations is None else max(self.iterations)
+
+    @property
+    def judged(self) -> bool:
+        """Whether a twin has to find the number of iterations."""
+        return self.iterations is None and not any(addition.replaces_image for addition in self.additions.values())
 
 
 @dataclass(frozen=True)
@@ -67,20 +72,8 @@ class ChannelRun:
 
     def advance(self, state: ChannelState, lenders: Sequence[Lender]) -> ChannelState:
         """One Bregman step, between the additions' hooks. `lenders` are all channels and priors."""
-        settings, iteration = self.settings, len(state.history)
-        memories = {label: dict(state.memories.get(label, {})) for label in settings.additions}
-        step = Step(
-            image=state.estimate.image,
-            alpha=at(settings.alpha, iteration),
-            weights=[at(weight, iteration) for weight in settings.weights],
-            lenders=[lenders[j] for j in settings.partners],
-            iteration=iteration,
-            planned=settings.planned,
-            subproblem=self.subproblem,
-            estimate=state.estimate,
-            noise=self.noise,
-        )
-        for label, addition in settings.additions.items():
+        step, memories = self._step(state, lenders)
+        for label, addition in self.settings.additions.items():
             step = _checked(addition.before(step, memories[label]), step, addition)
         foreign = [lend(other.edges, other.image, step.image, len(step.channel.shape)) for other in step.lenders]
         estimate, convergence = self._solve(step, foreign, memories)
@@ -94,6 +87,31 @@ class ChannelRun:
                 cases = [case._replace(errors=(*case.errors, error), swing=swing) for case, error, swing in rows]
         advanced = ChannelState(estimate, tuple(cases), memories, twin, (*state.history, convergence))
         return _holding_finished_cases(advanced, state)
+
+    def finish(self, state: ChannelState, lenders: Sequence[Lender]) -> ChannelState:
+        """The state as the additions' last hooks leave it."""
+        step, memories = self._step(state, lenders)
+        for label, addition in self.settings.additions.items():
+            step = _checked(addition.finish(step, memories[label]), step, addition)
+        if step.image is state.estimate.image:
+            return replace(state, memories=memories)
+        return replace(state, estimate=self.subproblem.moved(state.estimate, step.image), memories=memories)
+
+    def _step(self, state: ChannelState, lenders: Sequence[Lender]) -> tuple[Step, dict[str, Memory]]:
+        """What the hooks get: the next step as the settings have it, and a copy of each addition's memory."""
+        settings, iteration = self.settings, len(state.history)
+        step = Step(
+            image=state.estimate.image,
+            alpha=at(settings.alpha, iteration),
+            weights=[at(weight, iteration) for weight in settings.weights],
+            lenders=[lenders[j] for j in settings.partners],
+            iteration=iteration,
+            planned=settings.planned,
+            subproblem=self.subproblem,
+            estimate=state.estimate,
+            noise=self.noise,
+        )
+        return step, {label: dict(state.memories.get(label, {})) for label in settings.additions}
 
     def _swings(self, old: Estimate, new: Estimate) -> list[float]:
         channel = self.subproblem.channel

@@ -38,8 +38,23 @@ class Problem:
         signatures = tuple(resuming.signature(run.subproblem.channel) for run in self.runs)
         return RunState(channels, self.runs[0].subproblem.grid.shape, signatures, self.choices)
 
+    def lenders(self, state: RunState) -> list[Lender]:
+        """Every channel as the last iteration left it, and then the priors."""
+        lenders = []
+        for run, own in zip(self.runs, state.channels, strict=True):
+            edges, counted = own.estimate.subgradient, run.subproblem.channel.fidelity.counted
+            if self.damped:
+                edges = edges.detach() + 0.5 * (edges - edges.detach())
+            lenders.append(Lender(own.estimate.image, edges, len(own.history), counted))
+        return [*lenders, *self.priors]
+
     def result(self, state: RunState) -> Result:
         """The images so far."""
+        notes = [(index, memory) for index, own in enumerate(state.channels) for memory in own.memories.values()]
+        findings: dict[int, dict[str, Any]] = {}
+        for index, memory in notes:
+            if "findings" in memory:
+                findings[index] = findings.get(index, {}) | memory["findings"]
         pairs = list(zip(self.runs, state.channels, strict=True))
         estimates = [own.estimate for own in state.channels]
         return Result(
@@ -57,21 +72,21 @@ class Problem:
                 for run, own in pairs
             ),
             unconverged=tuple(estimate.unconverged for estimate in estimates if estimate.unconverged is not None),
-            disagreement={
-                index: memory["disagreement"]
-                for index, own in enumerate(state.channels)
-                for memory in own.memories.values()
-                if "disagreement" in memory
-            },
+            disagreement={index: memory["disagreement"] for index, memory in notes if "disagreement" in memory},
             ndim=len(state.shape),
+            warnings=tuple(memory["warning"] for _, memory in notes if memory.get("warning")),
+            findings=findings,
             _run=state,
         )
 
     def finish(self, state: RunState) -> Result:
         """The final result, checked against the data. A state that is still running was stopped by the callback."""
-        result = self.result(state)
-        if result.status == Status.RUNNING:
-            result = replace(result, status=Status.STOPPED)
+        if state.status == Status.RUNNING:
+            result = replace(self.result(state), status=Status.STOPPED)
+        else:
+            lenders, pairs, stored = self.lenders(state), zip(self.runs, state.channels, strict=True), state
+            state = replace(state, channels=tuple(run.finish(own, lenders) for run, own in pairs))
+            result = replace(self.result(state), _run=stored)
         with torch.no_grad():
             pairs = zip(self.runs, state.channels, strict=True)
             predictions = [run.subproblem.prediction(own.estimate) for run, own in pairs]
@@ -80,7 +95,8 @@ class Problem:
     def _parameters(self, state: RunState) -> dict[str, Any]:
         """The arguments that give exactly this state's images."""
         rows = list(zip(self.runs, state.channels, self.parameters["polish"], strict=True))
-        return self.parameters | {
+        finished = state.status != Status.RUNNING
+        return {name: value for name, value in self.parameters.items() if finished or name != "pool"} | {
             "iterations": tuple(_iterations_done(run, own) for run, own, _ in rows),
             # The polish counts back from the end.
             "polish": tuple(p and p.cut_short((run.settings.planned or 0) - len(own.history)) for run, own, p in rows),

@@ -37,11 +37,13 @@ class Result:
     unconverged: tuple[Tensor, ...] = ()
     """By how much each pixel violates the last inner solve's dual constraints."""
     disagreement: dict[int, Tensor] = field(default_factory=dict)
-    """For each guarded channel, a map from 0 to 1 of where its data contradict the others' edges."""
+    """For each guarded or pooled channel, a map from 0 to 1 of where its data contradict the others' edges."""
     ndim: int = 2
     """The number of image dimensions."""
     warnings: tuple[str, ...] = ()
     """Reasons to doubt the finished images, each a sentence or two."""
+    findings: dict[int, dict[str, Any]] = field(default_factory=dict)
+    """By the channel's index, the figures that its additions found, such as the pooling's strength."""
     _run: RunState | None = None
 
     @property

@@ -10,7 +10,6 @@ from torch import Tensor
 
 from jointrecon_torch.model.channel import Channel
 from jointrecon_torch.solvers.channel_run import ChannelRun
-from jointrecon_torch.solvers.parameters import per_channel
 from jointrecon_torch.solvers.state import ChannelState, Progress, RunState
 from jointrecon_torch.solvers.stopping import with_finished_held
 from jointrecon_torch.solvers.storage import restored
@@ -27,8 +26,8 @@ def signature(channel: Channel) -> Tensor:
     return torch.stack([part.mean(dtype=torch.float64) for part in parts]).nan_to_num()
 
 
-def earlier_state(content: Any, channels: Sequence[Channel], iterations: Any) -> RunState | None:
-    """The state that `resume` gives, if the run can go on from it."""
+def earlier_state(content: Any, channels: Sequence[Channel]) -> RunState | None:
+    """The state that `resume` gives, if it belongs to these channels."""
     if content is None:
         return None
     state = restored(content, channels[0].data.device)
@@ -40,11 +39,15 @@ def earlier_state(content: Any, channels: Sequence[Channel], iterations: Any) ->
             raise ValueError(f"The state's image of {channel.name} is {found}, but the channel needs {wanted}.")
         if not torch.allclose(signature(channel), expected, rtol=1e-6, atol=0):
             raise ValueError(f"The state comes from other data than those of {channel.name}. Start anew.")
-    pairs = zip(per_channel(iterations, len(channels), "iterations"), state.channels, strict=True)
-    if any(count is None and own.twin is None for count, own in pairs):
-        _log.warning("The stored run withheld no data, which the automatic stop needs. It is repeated from the start.")
-        return None
     return state
+
+
+def can_go_on(runs: Sequence[ChannelRun], earlier: RunState) -> bool:
+    """Whether the state has a twin for each channel that needs one."""
+    if any(run.settings.judged and own.twin is None for run, own in zip(runs, earlier.channels, strict=True)):
+        _log.warning("The stored run withheld no data, which the automatic stop needs. It is repeated from the start.")
+        return False
+    return True
 
 
 def reopened(runs: Sequence[ChannelRun], earlier: RunState) -> tuple[ChannelState, ...]:
@@ -54,12 +57,12 @@ def reopened(runs: Sequence[ChannelRun], earlier: RunState) -> tuple[ChannelStat
         name, wanted = run.subproblem.channel.name, run.settings.iterations
         if state.estimate.image.dtype != run.subproblem.rough.dtype:
             raise ValueError(f"The state's image of {name} is {state.estimate.image.dtype}. Keep `nonnegative`.")
-        if wanted is not None:
-            if any(case.iterations > count for case, count in zip(state.cases, wanted, strict=True)):
-                raise ValueError(
-                    f"{name} has done {len(state.history)} iterations already, and iterations counts from the first "
-                    f"start. Give at least that many, not {min(wanted)}."
-                )
+        if wanted and any(case.iterations > count for case, count in zip(state.cases, wanted, strict=True)):
+            raise ValueError(
+                f"{name} has done {len(state.history)} iterations already, and iterations counts from the first "
+                f"start. Give at least that many, not {min(wanted)}."
+            )
+        if not run.settings.judged:
             state = replace(state, cases=tuple(Progress(case.iterations) for case in state.cases), twin=None)
         states.append(state)
     return with_finished_held(runs, states)

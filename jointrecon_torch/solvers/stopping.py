@@ -14,6 +14,9 @@ _SETTLED = 0.02
 """When an edge enters an image of few counts, TV takes up to a third of its total for an iteration or two. The stop
 waits until the total changes by less than this share, which is a fifth of the miss that it is to keep below."""
 
+_LENDING = 20
+"""The least iterations of a channel whose image is made anew at the end. By then PET's edges have settled."""
+
 COMPLETED = "did the iterations asked for"
 
 
@@ -32,16 +35,21 @@ def _judge(runs: Sequence[ChannelRun], row: Sequence[Progress], case: int) -> li
         for run, own in zip(runs, row, strict=True)
     ]
     running = [index for index, own in enumerate(row) if own.status == Status.RUNNING]
-    improving = {i for i in running if (holdout := runs[i].holdout) is None or not holdout.verdict(row[i].errors)}
+    lending = {index for index in running if runs[index].settings.iterations is None and runs[index].holdout is None}
+    improving = {i for i in running if (holdout := runs[i].holdout) is None or not holdout.verdict(case, row[i].errors)}
+    improving -= {index for index in lending if row[index].iterations >= _LENDING}
     for index in running:
         own, settings = row[index], runs[index].settings
         if (holdout := runs[index].holdout) is None:
             continue
         waiting = any(own.iterations < addition.earliest_stop for addition in settings.additions.values())
-        verdict = holdout.verdict(own.errors, patient=waiting or not improving.isdisjoint(settings.partners))
+        verdict = holdout.verdict(case, own.errors, patient=waiting or not improving.isdisjoint(settings.partners))
         if verdict and own.swing < _SETTLED:
             row[index] = own._replace(status=Status.AUTOMATIC, reason=verdict)
         elif own.iterations >= ITERATION_LIMIT:
             reason = f"reached the limit of {ITERATION_LIMIT} automatic iterations"
             row[index] = own._replace(status=Status.LIMIT, reason=reason)
+    if all(own.status != Status.RUNNING for index, own in enumerate(row) if index not in lending):
+        for index in lending - improving:
+            row[index] = row[index]._replace(status=Status.AUTOMATIC, reason="had lent its edges, and was made anew")
     return row

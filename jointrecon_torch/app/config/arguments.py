@@ -17,13 +17,14 @@ from jointrecon_torch.app.config.schema import Config
 from jointrecon_torch.app.loading.files import Files
 from jointrecon_torch.solvers.additions.guard import Guard
 from jointrecon_torch.solvers.additions.polish import Polish
+from jointrecon_torch.solvers.additions.pooling.addition import Pooling
 from jointrecon_torch.solvers.bregman import coupled_bregman
 from jointrecon_torch.solvers.inner.settings import PDHG
 from jointrecon_torch.solvers.parameters import Schedule, per_channel
 from jointrecon_torch.solvers.result import Result
 
-PER_CHANNEL = ("alpha", "own_weight", "weights", "iterations", "solver", "guard", "transfer", "polish")
-_TABLES = {"solver": PDHG, "guard": Guard, "polish": Polish}
+PER_CHANNEL = ("alpha", "own_weight", "weights", "iterations", "solver", "guard", "transfer", "polish", "pool")
+_TABLES = {"solver": PDHG, "guard": Guard, "polish": Polish, "pool": Pooling}
 _NOT_OPTIONS = (
     *PER_CHANNEL,
     "channels",
@@ -119,9 +120,9 @@ def with_parameters(config: Config, parameters: Mapping[str, Any], ndim: int, fo
                     c: _plain(w, ndim, folder / f"{stem}.weight{j}.npy")
                     for j, (c, w) in enumerate(zip(columns, value, strict=True))
                 }
-            elif isinstance(value, PDHG | Guard | Polish):
+            elif isinstance(value, PDHG | Guard | Polish | Pooling):
                 value = {k: v or 0 if k == "tolerance" else v for k, v in dataclasses.asdict(value).items()}
-                value = {k: v for k, v in value.items() if v is not None}
+                value = {k: v for k, v in value.items() if v is not None} or True
             elif key in ("alpha", "own_weight") and value is not None:
                 value = _plain(value, ndim, folder / f"{stem}.{key}.npy")
             table[key] = value

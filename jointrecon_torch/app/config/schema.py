@@ -84,6 +84,7 @@ class Settings(Table):
     guard: dict[str, Any] | bool | None = None
     transfer: bool | None = None
     polish: dict[str, Any] | None = None
+    pool: dict[str, Any] | bool | None = None
     region: Source | None = None
     lesions: dict[Name, Source] | None = None
 

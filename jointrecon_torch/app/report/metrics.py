@@ -33,6 +33,7 @@ def metrics_of(
             "iterations": result.iterations[index],
             "automatic": left_out,
             "stopped_because": result.reasons[index],
+            **result.findings.get(index, {}),
             "history": {key: [step[key] for step in steps] for key in (steps[0] if steps else ())},
             "ssim_history": {"iteration": list(curves[index]), "ssim": list(curves[index].values())},
         }

@@ -1,18 +1,25 @@
-"""Turns the keywords `guard`, `transfer`, `polish` and `additions` into one channel's additions."""
+"""Turns the keywords `guard`, `transfer`, `polish`, `pool` and `additions` into one channel's additions."""
 
 from collections.abc import Sequence
 from numbers import Integral
 from typing import Any
 
+from jointrecon_torch.model.channel import Channel
 from jointrecon_torch.solvers.additions.guard import Guard
 from jointrecon_torch.solvers.additions.polish import Polish
+from jointrecon_torch.solvers.additions.pooling.addition import Pooling, can_pool
 from jointrecon_torch.solvers.additions.protocol import Addition
 from jointrecon_torch.solvers.additions.transfer import Transfer
 
 
-def additions_of(row: dict[str, Any], coupled: bool, label: str) -> dict[str, Addition]:
+def additions_of(row: dict[str, Any], coupled: bool, channel: Channel) -> dict[str, Addition]:
     """In the order of their hooks. `row` has the channel's arguments, and gets them back with defaults filled in."""
     guard, transfer, polish, iterations = (row[name] for name in ("guard", "transfer", "polish", "iterations"))
+    label, pool = channel.name, row["pool"]
+    if not isinstance(pool, Pooling | bool | None):
+        raise TypeError(f"pool of {label} must be True, False or a Pooling(...), not {pool!r}.")
+    if pool and not can_pool(channel):
+        raise ValueError(f"Pooling needs an image that is real and ≥ 0. Make {label} nonnegative, or leave pool out.")
     if not isinstance(guard, Guard | bool | None) or not isinstance(transfer, bool | None):
         raise TypeError(f"guard of {label} must be True, False or a Guard(...), and transfer True or False.")
     planned = int(iterations) if isinstance(iterations, Integral) else 0
@@ -22,10 +29,12 @@ def additions_of(row: dict[str, Any], coupled: bool, label: str) -> dict[str, Ad
     if not all(isinstance(addition, Addition | None) for addition in own):
         raise TypeError(f"additions of {label} must be instances of a subclass of Addition, not {own!r}.")
     row.update(guard=Guard() if guard is True else guard or None, transfer=bool(transfer))
+    row["pool"] = Pooling() if pool is True else pool or None
 
     # These act on what a channel borrows, so one without partners has no use for them.
     built_in = (
         {"polish": polish, "transfer": Transfer() if transfer else None, "guard": row["guard"]} if coupled else {}
     )
-    named = built_in | {f"{type(addition).__name__} {index}": addition for index, addition in enumerate(own)}
+    named = built_in | {"pool": row["pool"]}
+    named |= {f"{type(addition).__name__} {index}": addition for index, addition in enumerate(own)}
     return {name: addition for name, addition in named.items() if addition is not None}

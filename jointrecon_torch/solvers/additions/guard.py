@@ -15,7 +15,7 @@ from torch.nn import functional
 
 from jointrecon_torch.operators.blur import gaussian_blur
 from jointrecon_torch.solvers.additions.protocol import Addition, Memory, Step
-from jointrecon_torch.tensors import check_count, safe_divide, squared_magnitude
+from jointrecon_torch.tensors import MEDIAN_OF_ABSOLUTE_NORMAL, check_count, safe_divide, squared_magnitude
 
 _log = logging.getLogger(__name__)
 
@@ -30,7 +30,6 @@ _CORE = 0.6
 """A finding extends to where its score falls to this share of its peak, and then by one blob's width."""
 
 _NOISE_SAMPLES = 3
-_MEDIAN_OF_ABSOLUTE_NORMAL = 0.6745
 
 
 @dataclass(frozen=True)
@@ -124,7 +123,7 @@ def _score(step: Step, force: Tensor, noise: Tensor, width: float) -> Tensor:
     inside = _blur(step, step.image.abs(), 2 * width) > 0.1 * step.subproblem.data.scale
     # Errors of the model raise the score everywhere. Only what stands out from that is a finding.
     median = torch.where(inside, score, torch.nan).flatten(-len(step.channel.shape)).nanmedian(-1).values
-    spread = (median / _MEDIAN_OF_ABSOLUTE_NORMAL).nan_to_num(1).clamp(min=1)
+    spread = (median / MEDIAN_OF_ABSOLUTE_NORMAL).nan_to_num(1).clamp(min=1)
     return inside * score / spread.reshape(step.subproblem.data.scale.shape)
 
 

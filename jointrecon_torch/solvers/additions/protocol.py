@@ -1,7 +1,7 @@
-"""How an addition joins the iteration: by a hook before each Bregman step of its channel, and one after it."""
+"""How an addition joins the iteration: by hooks before and after each Bregman step, and one at the end."""
 
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 from torch import Tensor
 
@@ -12,7 +12,8 @@ from jointrecon_torch.solvers.inner.subproblem import Estimate, Subproblem
 Memory = dict[str, Any]
 """What an addition keeps from step to step: tensors, numbers, text, and lists of them. It is part of `result.state`.
 
-Replace its entries rather than changing them in place. A map under "disagreement" appears in `result.disagreement`.
+Replace its entries rather than changing them in place. Three keys reach the result: a map under "disagreement", a
+sentence under "warning", and a dictionary of numbers under "findings".
 """
 
 
@@ -24,6 +25,8 @@ class Lender(NamedTuple):
     """Its subgradient q, `(*batch, ndim, *shape)`."""
     iterations: int
     """How often the image has changed: 0 for a prior."""
+    counted: bool = False
+    """Whether its data are counts."""
 
 
 @dataclass(frozen=True)
@@ -58,10 +61,13 @@ class Step:
 
 
 class Addition:
-    """Something that a channel does beyond the paper's iteration. Override either hook, or both.
+    """Something that a channel does beyond the paper's iteration. Override any of the hooks.
 
     Keep settings in the object and whatever changes in `memory`, so that the run can be stored and resumed.
     """
+
+    replaces_image: ClassVar[bool] = False
+    """Whether `finish` makes the image anew. The automatic stop then has nothing to judge, and needs no twin."""
 
     @property
     def earliest_stop(self) -> int:
@@ -76,5 +82,12 @@ class Addition:
         """Change the `image` that it gave. The next step goes on from there.
 
         With the automatic stop, this is also called for the twin, whose `memory` is thrown away.
+        """
+        return step
+
+    def finish(self, step: Step, memory: Memory) -> Step:
+        """Change the final `image`, once all channels are done. A run that its callback stops does not get here.
+
+        The stored state stays as it was before this hook, so a resumed run goes on from the last step's image.
         """
         return step

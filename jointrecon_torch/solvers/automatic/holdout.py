@@ -4,6 +4,7 @@ A twin of the channel reconstructs from nine tenths of its data, in step with it
 last tenth improves while the iterations add structure, and levels off or worsens once they add noise.
 """
 
+import copy
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -12,11 +13,11 @@ import torch
 from torch import Tensor
 
 from jointrecon_torch.model.channel import Channel
-from jointrecon_torch.model.fidelities import Fidelity
-from jointrecon_torch.solvers.automatic.noise import Noise
+from jointrecon_torch.model.fidelities import Fidelity, Gaussian
+from jointrecon_torch.solvers.automatic.noise import Noise, white_noise
 from jointrecon_torch.solvers.inner.subproblem import Estimate, Subproblem
 from jointrecon_torch.tensors import squared_magnitude
-from jointrecon_torch.trees import map_tensors
+from jointrecon_torch.trees import map_tensors, select_cases
 
 _WITHHELD = 0.1
 """As in tenfold cross-validation: the twin is then nearly the channel, and the rest still enough to judge it."""
@@ -25,8 +26,8 @@ _WITHHELD = 0.1
 _RISE = 0.01
 """The relative rise of the error that counts as overfitting."""
 
-_PROGRESS, _PROGRESS_ON_COUNTS = 5e-3, 5e-4
-"""The relative fall that counts as progress. The error on a few counts is nearly all their own noise."""
+_PROGRESS, _NOISY_PROGRESS = 5e-3, 5e-4
+"""The relative fall that counts as progress. The error on a few counts, or a noisier image, is nearly all noise."""
 
 _PATIENCE = 6
 """The iterations over which progress is judged. The first ones can be erratic, and are not judged."""
@@ -38,20 +39,23 @@ class Holdout:
 
     twin: Subproblem
     withheld: Fidelity
+    progress: tuple[float, ...]
+    """For each case, the relative fall of the error that counts as progress."""
 
     @classmethod
     @torch.no_grad()
     def of(cls, subproblem: Subproblem, noise: Noise, steady: bool | None) -> "Holdout":
         channel = map_tensors(torch.detach, subproblem.channel)
         kept, withheld = split(channel, noise, _WITHHELD)
-        return cls(Subproblem.of(replace(channel, fidelity=kept), subproblem.nabla, steady), withheld)
+        progress = tuple(_NOISY_PROGRESS if withheld.counted or own else _PROGRESS for own in noise.correlations)
+        return cls(Subproblem.of(replace(channel, fidelity=kept), subproblem.nabla, steady), withheld, progress)
 
     def error(self, estimate: Estimate) -> list[float]:
         """How badly the twin's estimate predicts the withheld data, for each case."""
         terms = self.withheld.terms(self.withheld.interior(self.twin.prediction(estimate)))
         return self.twin.data.total(terms).flatten().tolist()
 
-    def verdict(self, errors: Sequence[float], patient: bool = False) -> str:
+    def verdict(self, case: int, errors: Sequence[float], patient: bool = False) -> str:
         """Why a case with these errors should stop; empty if it should not. If `patient`, only a stark rise counts."""
         if len(errors) <= _PATIENCE:
             return ""
@@ -59,15 +63,38 @@ class Holdout:
             return "began to predict withheld data worse"
         if patient or len(errors) < 2 * _PATIENCE:
             return ""
-        progress = _PROGRESS_ON_COUNTS if self.withheld.counted else _PROGRESS
-        settled = min(errors[-_PATIENCE:]) >= (1 - progress) * min(errors[:-_PATIENCE])
+        settled = min(errors[-_PATIENCE:]) >= (1 - self.progress[case]) * min(errors[:-_PATIENCE])
         return "no longer predicted withheld data better" if settled else ""
 
 
 def split(channel: Channel, noise: Noise, share: float) -> tuple[Fidelity, Fidelity]:
     """Two independent measurements of the channel's image, of which the second has `share` of the data."""
     ndim = len(channel.operator.data_shape)
-    return channel.fidelity.split(share, lambda: _deal(channel, noise.seen, share), noise.dispersion, ndim)
+    if all(noise.correlations):
+        return _recorrupted(channel, noise, share)
+    parts = channel.fidelity.split(share, lambda: _deal(channel, noise.seen, share), noise.dispersion, ndim)
+    if not any(noise.correlations):
+        return parts
+    shape = channel.data.shape
+    chosen = torch.tensor([bool(own) for own in noise.correlations], device=channel.data.device)
+    mixed = [
+        select_cases(chosen, *((part.signal, part.inverse_variance().expand(shape)) for part in pair))
+        for pair in zip(_recorrupted(channel, noise, share), parts, strict=True)
+    ]
+    return Gaussian(*mixed[0]), Gaussian(*mixed[1])
+
+
+def _recorrupted(channel: Channel, noise: Noise, share: float) -> tuple[Fidelity, Fidelity]:
+    """Withheld voxels would share their noise with their neighbours. But with new noise n like the image f's own,
+    f + a n and f − n / a are independent (Pang et al., CVPR 2021).
+    """
+    cases = channel.data.reshape(-1, *channel.operator.data_shape)
+    pairs = zip(noise.correlations, cases, strict=True)
+    drawn = [0 * image if own is None else own.like(image, white_noise(image)) for own, image in pairs]
+    extra, factor = torch.stack(drawn).reshape(channel.data.shape), math.sqrt(share / (1 - share))
+    first, second = copy.copy(channel.fidelity), copy.copy(channel.fidelity)
+    first.data, second.data = channel.data + factor * extra, channel.data - extra / factor
+    return first, second
 
 
 def _deal(channel: Channel, seen: Tensor, share: float) -> Tensor:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from jointrecon_torch.model.channel import Channel
+from jointrecon_torch.solvers.automatic.correlation import Correlation, correlation_of
 from jointrecon_torch.tensors import squared_magnitude
 
 _MEDIAN_OF_SQUARED_NORMAL = 0.4549
@@ -43,6 +44,28 @@ class Noise:
             known = fidelity.known_dispersion(values)
             found.append(_roughness(values, weight) if known is None else known)
         return torch.stack(found).reshape(*channel.batch, *[1] * ndim)
+
+    @functools.cached_property
+    def correlations(self) -> list[Correlation | None]:
+        """For each case whose data are an image with correlated noise, that noise."""
+        channel = self.channel
+        cases = channel.data.detach().reshape(-1, *channel.operator.data_shape)
+        if not channel.operator.gives_image or channel.fidelity.counted or cases.is_complex():
+            return [None] * len(cases)
+        return [correlation_of(image, channel.operator) for image in cases]
+
+    @functools.cached_property
+    def effective_dispersion(self) -> Tensor:
+        """`dispersion`, or for correlated noise that of white noise which misleads as much."""
+        if not any(self.correlations):
+            return self.dispersion
+        data, weights = self.channel.data.detach(), self.channel.fidelity.inverse_variance().detach()
+        cases = (tensor.reshape(len(self.correlations), -1) for tensor in (weights.expand(data.shape), data.abs()))
+        found = [
+            white if noise is None else noise.white_equivalent * (weight * mass).sum() / mass.sum()
+            for noise, white, weight, mass in zip(self.correlations, self.dispersion.flatten(), *cases, strict=True)
+        ]
+        return torch.stack(found).reshape(self.dispersion.shape)
 
     def curvature(self, image: Tensor) -> Tensor:
         """The expected second derivative of H at K `image`, entry by entry: φ over the variance."""

@@ -37,6 +37,7 @@ def choose_alpha(subproblem: Subproblem, noise: Noise, boost: Tensor | float = 1
         return squared_magnitude(smooth).mean(last_axes(ndim), keepdim=True).sqrt()
 
     force = level(noise.force(subproblem.rough)) / level(_white_image(subproblem))
+    force = force * (noise.effective_dispersion / noise.dispersion).sqrt().reshape(force.shape)
     return _plain(boost * torch.where(force > 0, _NOISE_FORCE / force, 1))
 
 
@@ -52,11 +53,8 @@ def choose_roles(
     """
     if len(subproblems) + priors == 1:
         return [(1.0, 1.0)]
-    trust = [_trust(*pair).double() for pair in zip(subproblems, noises, strict=True)]
     roles: list[tuple[float | Tensor, Tensor | float]] = []
-    for index, (subproblem, own) in enumerate(zip(subproblems, trust, strict=True)):
-        others = [*trust[:index], *trust[index + 1 :], *[torch.full_like(own, _PEERS)] * priors]
-        best = torch.stack(others).amax(0)
+    for subproblem, (own, best) in zip(subproblems, _standings(subproblems, noises, priors), strict=True):
         leads, follows = own >= _PEERS * best, _PEERS * own <= best
         missing = max(1 - float(subproblem.data.seen.sum()) / math.prod(subproblem.grid.shape), 0)
         borrower = torch.where(follows, (3 * own).clamp(0.05, 0.5), 0.9)
@@ -65,11 +63,26 @@ def choose_roles(
     return roles
 
 
+@torch.no_grad()
+def followers(subproblems: Sequence[Subproblem], noises: Sequence[Noise], priors: int) -> list[bool]:
+    """Whether each channel sees much less fine detail than another one or a prior, in all its cases."""
+    return [bool((_PEERS * own <= best).all()) for own, best in _standings(subproblems, noises, priors)]
+
+
+def _standings(subproblems: Sequence[Subproblem], noises: Sequence[Noise], priors: int) -> list[tuple[Tensor, Tensor]]:
+    """Each channel's trust, and the best of the others'. A prior is beyond compare."""
+    trust = [_trust(*pair).double() for pair in zip(subproblems, noises, strict=True)]
+    known = torch.full_like(trust[0], _PEERS if priors else 0)
+    return [(own, torch.stack([*trust[:i], *trust[i + 1 :], known]).amax(0)) for i, own in enumerate(trust)]
+
+
 def _trust(subproblem: Subproblem, noise: Noise) -> Tensor:
     """From 0 to 1, by the signal-to-noise ratio of pixel-sized detail."""
     channel, scale, white = subproblem.channel, subproblem.data.scale, _white_image(subproblem)
     detail = white - gaussian_blur(white, [1.0] * white.ndim)
-    information = squared_magnitude(channel.operator(detail)) * noise.curvature(subproblem.rough) / noise.dispersion
+    information = (
+        squared_magnitude(channel.operator(detail)) * noise.curvature(subproblem.rough) / noise.effective_dispersion
+    )
     gain = information.reshape(*channel.batch, -1).sum(-1) / detail.square().sum()
     snr = scale * gain.sqrt().reshape(scale.shape)
     return (snr / _CLEAR_SNR).nan_to_num().clamp(1e-6, 1)

@@ -88,6 +88,8 @@ def _write(output: Output, first: Experiment, model: CoupledBregman, course: Tun
     if first.network is not None:
         first = replace(first, network=replace(first.network, frozen=model.frozen))
     learned = {key: value for key, value in model.arguments().items() if key in (*NAMES, "iterations")}
+    if "pool" in first.arguments:  # It would replace the images that were tuned.
+        learned["pool"] = False
     parts: dict[str, Writer] = {
         "config": lambda folder: first.write_config(folder / "config.toml", learned),
         "plot": lambda folder: course.plot().savefig(folder / "course.png", dpi=110),

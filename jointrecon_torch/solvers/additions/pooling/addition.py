@@ -1,0 +1,86 @@
+"""Pooling as an addition: which channels it suits, and its hook at the end of a run."""
+
+import itertools
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from jointrecon_torch.model.channel import Channel
+from jointrecon_torch.solvers.additions.pooling.method import Pooled, pooled
+from jointrecon_torch.solvers.additions.protocol import Addition, Memory, Step
+from jointrecon_torch.solvers.automatic.noise import Noise
+from jointrecon_torch.tensors import safe_divide
+from jointrecon_torch.trees import map_tensors
+
+_NEGATIVE = 0.05
+"""The share of an image's mass that may be negative, as noise in the air of a filtered back-projection is."""
+
+_CONTRADICTED = -8.0
+"""The support below which to warn. Matching pairs stayed above −5, from 15 thousand to 1.5 million counts."""
+
+
+@dataclass(frozen=True)
+class Pooling(Addition):
+    """End on an image in which voxels that look alike in the partners' images share their data.
+
+    It suits an image that is ≥ 0 and much noisier than its partners, such as PET beside MRI. The channel's iterations
+    then serve only to lend edges. A run that needs gradients, or that its callback stops, is not pooled.
+
+    Args:
+        strength: The weight of the penalty, about 200 for a brain. By default withheld data choose it.
+    """
+
+    strength: float | None = None
+
+    replaces_image = True
+
+    def __post_init__(self) -> None:
+        if self.strength is not None and not 0 < self.strength < math.inf:
+            raise ValueError(f"The pooling's strength must be above 0, not {self.strength}.")
+
+    @torch.no_grad()
+    def finish(self, step: Step, memory: Memory) -> Step:
+        channel, image = step.channel, step.image
+        # Other counts are no sharper than these, so they guide only if there is nothing else.
+        lenders = [lender for lender in step.lenders if not lender.counted] or step.lenders
+        guides = [(u.abs() if u.is_complex() else u).to(image.dtype).expand(image.shape) for u, *_ in lenders]
+        cases = [self._of_case(step, guides, index) for index in itertools.product(*map(range, channel.batch))]
+        shares = [float(safe_divide((case.image * case.borrowed).sum(), case.image.sum())) for case in cases]
+        found = {"strength": [c.strength for c in cases], "support": [c.support for c in cases], "borrowed": shares}
+        memory["findings"] = {f"pooling_{key}": values if channel.batch else values[0] for key, values in found.items()}
+        if guides:
+            memory["disagreement"] = 1 - torch.stack([case.borrowed for case in cases]).reshape(image.shape)
+        least = min(range(len(cases)), key=lambda k: cases[k].support)
+        if cases[least].support < _CONTRADICTED:
+            memory["warning"] = (
+                f"The data of {channel.name}{f' in case {least}' if channel.batch else ''} contradict the anatomy that "
+                f"the other images show, so only {100 * shares[least]:.0f} % of its image follows them. Check that "
+                "all are of the same subject, and aligned."
+            )
+        return step.replace(image=torch.stack([case.image for case in cases]).reshape(image.shape))
+
+    def _of_case(self, step: Step, guides: list[Tensor], index: tuple[int, ...]) -> Pooled:
+        channel, rough = step.channel, step.subproblem.rough[index].clamp(min=0)
+        if not rough.any():
+            return Pooled(rough, torch.zeros_like(rough), 0.0, 0.0)
+
+        def own(tensor: Tensor) -> Tensor:
+            return (
+                tensor.expand(channel.data.shape)[index] if tensor.ndim > len(channel.operator.data_shape) else tensor
+            )
+
+        noise = Noise(replace(channel, fidelity=map_tensors(own, channel.fidelity)), own(step.noise.seen))
+        axis_weights = tuple(step.subproblem.nabla.axis_weights)
+        return pooled(noise, rough, [guide[index] for guide in guides], axis_weights, self.strength)
+
+
+def can_pool(channel: Channel) -> bool:
+    """Whether the image is ≥ 0: by its constraint, or because its data are and the operator only spreads them."""
+    if channel.nonnegative:
+        return True
+    if channel.data.is_complex() or not channel.operator.nonnegative_entries:
+        return False
+    data = channel.data.detach()
+    return bool(-data.clamp(max=0).sum() <= _NEGATIVE * data.abs().sum())

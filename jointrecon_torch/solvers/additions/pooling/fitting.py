@@ -1,0 +1,67 @@
+"""Penalised reconstruction of one case: min over u ≥ 0 of H(K u) + ½ strength · tᵀL t, for t = log(u + offset).
+
+Uptake varies within a tissue by some percent of its level, so the penalty is on the logarithm.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from jointrecon_torch.model.channel import Channel
+from jointrecon_torch.solvers.engine import lbfgs
+
+Laplacian = Callable[[Tensor], Tensor]
+
+_OFFSET = 0.2
+"""In units of the typical level. Below it, differences count absolutely, or the air would rule the penalty."""
+
+_LEAST_START = 0.01
+"""In the same units. The unknown is √u, which could not leave 0."""
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """Some data of one case. The sum of H's terms times `weights` is their negative log-likelihood."""
+
+    channel: Channel
+    weights: Tensor
+    """1 / φ, and 0 for the entries that do not depend on the image."""
+    level: float
+    """The image's typical value."""
+
+    def misfit(self, image: Tensor) -> tuple[float, Tensor]:
+        """The negative log-likelihood, and its derivative by the prediction."""
+        fidelity = self.channel.fidelity
+        prediction = self.channel.operator(image + 1e-6 * self.level)  # A mean of 0 would make counts impossible.
+        terms, slopes = fidelity.terms(fidelity.interior(prediction)), fidelity.derivative(prediction)
+        return float((self.weights * terms).sum(dtype=torch.float64)), (self.weights * slopes).nan_to_num()
+
+    def force(self, image: Tensor) -> Tensor:
+        """Where the data want more in the image, and how strongly."""
+        return -self.channel.back_project(self.misfit(image)[1])
+
+    def information(self, image: Tensor) -> Tensor:
+        """The expected second derivative of the misfit by each entry of the prediction."""
+        operator = self.channel.operator
+        return self.weights * self.channel.fidelity.curvature(lambda: operator(image), len(operator.data_shape))
+
+    def lifted(self, image: Tensor) -> Tensor:
+        """u + offset."""
+        return image + _OFFSET * self.level
+
+    def fit(self, laplacian: Laplacian, strength: float, start: Tensor, evaluations: int) -> Tensor:
+        """Go towards the minimiser, by L-BFGS in √u. That keeps u ≥ 0, and scales the steps as MLEM does."""
+
+        def objective(root: Tensor) -> tuple[float, Tensor]:
+            image = self.level * root.square()
+            value, slopes = self.misfit(image)
+            lifted = self.lifted(image)
+            logarithm = (lifted / self.level).log()
+            pull = strength * laplacian(logarithm)
+            value += float((pull * logarithm).sum(dtype=torch.float64)) / 2
+            return value, (self.channel.back_project(slopes) + pull / lifted) * (2 * self.level * root)
+
+        root = (start / self.level).clamp(min=_LEAST_START).sqrt()
+        return self.level * lbfgs.minimise(objective, root, evaluations).square()

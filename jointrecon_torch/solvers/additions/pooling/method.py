@@ -1,0 +1,72 @@
+"""The pooled image of one case."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from jointrecon_torch.solvers.additions.pooling.fitting import Evidence
+from jointrecon_torch.solvers.additions.pooling.likeness import Likeness, reach_of
+from jointrecon_torch.solvers.additions.pooling.release import hold_of
+from jointrecon_torch.solvers.additions.pooling.trial import Trial
+from jointrecon_torch.solvers.automatic.noise import Noise
+from jointrecon_torch.tensors import typical_level
+
+_SMOOTH, _UNGUIDED, _GUIDED = 200.0, 80.0, 300.0
+"""Strengths: of the first image, and where the two searches begin. A guide that fits its PET bears the last one."""
+
+_SHRINK = 0.7
+"""Withheld data judge an image through the scanner's blur, and so ask for more strength than is best for its detail."""
+
+_FIRST, _FINAL, _AFTER = 25, 45, 25
+"""Evaluations for the first image, for the fit to all data, and after the release. Twice as many change little."""
+
+_NEGLIGIBLE = 0.05
+"""An image whose share stays below this everywhere is not fitted."""
+
+
+class Pooled(NamedTuple):
+    """An image, and how it came about."""
+
+    image: Tensor
+    borrowed: Tensor
+    """From 0 to 1: how far each voxel follows the guides."""
+    strength: float
+    support: float
+    """The log-likelihood ratio of the withheld data, for an image that follows the guides closely over one without."""
+
+
+def pooled(
+    noise: Noise, rough: Tensor, guides: Sequence[Tensor], axis_weights: tuple[float, ...], strength: float | None
+) -> Pooled:
+    """Reconstruct `noise.channel`, from a `rough` image that is ≥ 0 and not all 0."""
+    weights = noise.seen / noise.effective_dispersion
+    if (correlation := noise.correlations[0]) is not None:
+        weights = weights / correlation.profile(noise.channel.data)
+    whole = Evidence(noise.channel, weights, float(typical_level(rough)))
+    trial, likeness = Trial.of(whole, noise), Likeness(reach_of(rough, axis_weights), axis_weights)
+
+    plain = likeness.unguided(rough.shape)
+    smooth = trial.kept.fit(plain, _SMOOTH, rough, _FIRST)
+    alone = trial.best(plain, trial.at(plain, _UNGUIDED, smooth))
+    if not guides:
+        strength = strength or alone.strength
+        return Pooled(whole.fit(plain, strength, alone.image, _FINAL), torch.zeros_like(rough), strength, 0.0)
+
+    penalty = likeness.guided([likeness.features(guide, smooth) for guide in guides])
+    close = trial.at(penalty, _GUIDED, smooth)
+    trust, support = trial.trust(close, alone, likeness), alone.misfit - close.misfit
+    image, start = alone.image, close.image
+    if trust.min() < 1 - _NEGLIGIBLE:
+        image = whole.fit(plain, alone.strength, image, _AFTER)
+    if trust.max() <= _NEGLIGIBLE:
+        return Pooled(image, torch.zeros_like(rough), alone.strength, support)
+    if strength is None:
+        best = trial.best(penalty, close)
+        strength, start = _SHRINK * best.strength, best.image
+    guided = whole.fit(penalty, strength, start, _FINAL)
+    hold = hold_of(whole, guided, likeness)
+    guided = whole.fit(penalty.loosened(hold), strength, guided, _AFTER)
+    share = ((trust - _NEGLIGIBLE) / (1 - 2 * _NEGLIGIBLE)).clamp(0, 1)
+    return Pooled(image.lerp(guided, share), share * hold, strength, support)

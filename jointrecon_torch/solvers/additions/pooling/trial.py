@@ -1,0 +1,88 @@
+"""Tries penalties on three quarters of the data, and lets the last quarter judge them."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from jointrecon_torch.solvers.additions.pooling.fitting import Evidence, Laplacian
+from jointrecon_torch.solvers.additions.pooling.likeness import Likeness
+from jointrecon_torch.solvers.automatic.holdout import split
+from jointrecon_torch.solvers.automatic.noise import Noise
+
+_WITHHELD = 0.25
+"""More than the automatic stop withholds, since these data also have to judge each region by itself."""
+
+_RUNG, _MOST_RUNGS = 2.5, 6
+"""Strengths are tried this factor apart. The misfit is about a parabola in their logarithm over two such steps."""
+
+_EVALUATIONS = 18
+"""For each try. It starts from its neighbour's image, and only its prediction has to settle."""
+
+_REGION = 2.5
+"""The width of a region, in reaches. Smaller ones hold too few withheld counts to tell two images apart."""
+
+_ODDS = 8.0
+"""The log odds for a guide before any data. A region takes over no more than ± this from the whole image, so that
+its own data can overrule that."""
+
+
+class Try(NamedTuple):
+    """A penalty's best strength, and the image and withheld misfit of the nearest one that was tried."""
+
+    strength: float
+    image: Tensor
+    misfit: float
+
+
+@dataclass(frozen=True)
+class Trial:
+    """The two parts of a case's data."""
+
+    kept: Evidence
+    withheld: Evidence
+
+    @classmethod
+    def of(cls, whole: Evidence, noise: Noise) -> "Trial":
+        # Counts and correlated noise give two noisier copies of every entry. Other data are dealt out.
+        copies = whole.channel.fidelity.counted or any(noise.correlations)
+        parts = zip(split(whole.channel, noise, _WITHHELD), (1 - _WITHHELD, _WITHHELD), strict=True)
+        return cls(
+            *(
+                Evidence(replace(whole.channel, fidelity=part), whole.weights * (share if copies else 1), whole.level)
+                for part, share in parts
+            )
+        )
+
+    def at(self, laplacian: Laplacian, strength: float, start: Tensor) -> Try:
+        image = self.kept.fit(laplacian, strength, start, _EVALUATIONS)
+        return Try(strength, image, self.withheld.misfit(image)[0])
+
+    def best(self, laplacian: Laplacian, first: Try) -> Try:
+        """From the `first` try, go up or down until the misfit rises on both sides."""
+        tries = [first]
+        while len(tries) < _MOST_RUNGS:
+            least = min(range(len(tries)), key=lambda index: tries[index].misfit)
+            if least == 0:
+                tries.insert(0, self.at(laplacian, tries[0].strength / _RUNG, tries[0].image))
+            elif least == len(tries) - 1:
+                tries.append(self.at(laplacian, tries[-1].strength * _RUNG, tries[-1].image))
+            else:
+                below, middle, above = (entry.misfit for entry in tries[least - 1 : least + 2])
+                vertex = (below - above) / (2 * (below - 2 * middle + above))
+                return tries[least]._replace(strength=tries[least].strength * _RUNG**vertex)
+        return min(tries, key=lambda entry: entry.misfit)
+
+    def trust(self, guided: Try, unguided: Try, likeness: Likeness) -> Tensor:
+        """For each voxel, the probability that the guided image is the better one around it.
+
+        The log odds are those of the whole image plus the region's share of the withheld log-likelihood ratio. To
+        second order, that ratio is the sum of (guided − unguided) times the data's force halfway between them.
+        """
+        shares = (guided.image - unguided.image) * self.withheld.force((guided.image + unguided.image) / 2)
+        # A sum over a window that is 1 at its centre.
+        voxels = math.prod(max(math.sqrt(2 * math.pi) * width, 1) for width in likeness.widths(_REGION))
+        overall = min(max(_ODDS + unguided.misfit - guided.misfit, -_ODDS), _ODDS)
+        return torch.sigmoid(overall + voxels * likeness.blur(shares, _REGION))
