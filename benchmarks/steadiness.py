@@ -22,7 +22,7 @@ def phantoms():
     }
 
 
-def explained(activity, share, level, steady, seed=0):
+def explained(activity, share, level, steady, guided=False, seed=0):
     """The explained over the measured counts after each iteration, and the result."""
     projector = jr.PETProjector(jr.ParallelScanner(48, 71, VOXEL_SIZE), SHAPE, VOXEL_SIZE, fwhm=6.0)
     trues = projector(activity).clamp(min=0)
@@ -33,17 +33,18 @@ def explained(activity, share, level, steady, seed=0):
     def note(result):
         ratios.append(float((projector(result.images[0]) + background).sum() / counts.sum()))
 
-    result = jr.coupled_bregman(channel, solver=jr.PDHG(8, None, 15, fused=True, steady=steady), callback=note)
+    solver = jr.PDHG(8, None, 15, fused=True, steady=steady)
+    result = jr.coupled_bregman(channel, priors=[activity] * guided, solver=solver, callback=note)
     return ratios, result
 
 
 if __name__ == "__main__":
-    print("At the end (and at its worst after the third iteration), with steady steps | without")
+    print("At the end (and at its worst after the third iteration), with steady steps | without | steady and pooled")
     for name, phantom in phantoms().items():
         for level in LEVELS:
             cells = []
-            for steady in (True, False):
-                ratios, result = explained(*phantom, level, steady)
+            for steady, guided in ((True, False), (False, False), (True, True)):
+                ratios, result = explained(*phantom, level, steady, guided)
                 worst = max(ratios[3:], key=lambda ratio: abs(ratio - 1))
                 cells.append(f"{ratios[-1]:.3f} ({worst:.3f}), {len(ratios):3} iterations, {result.status:9}")
             print(f"{name:6}{level:8.0e}  ", " | ".join(cells))

@@ -9,7 +9,9 @@ import sys
 
 import numpy as np
 import pytest
+import torch
 
+import jointrecon_torch as jr
 from tests.app.cases import command, images, metrics
 from tests.conftest import ROOT
 
@@ -52,6 +54,14 @@ def test_the_program_gives_the_same_images(samples):
 def test_resolved_configs_give_the_same_images(samples, config, result):
     assert command("run", f"{config}/config.toml", "--out", "new", "-q") == 0
     assert_alike(images(samples / "new"), images(samples / result))
+
+
+def test_pickled_objects_load_and_work():
+    channels, result = torch.load(ROOT / "tests" / "released" / "objects.pt", weights_only=False)
+    again = jr.coupled_bregman(channels, **result.parameters)
+    torch.testing.assert_close(again.images, result.images, rtol=1e-3, atol=1e-3)
+    assert (result.findings, result.warnings, result.state) == ({}, (), None)
+    assert "completed" in repr(result)
 
 
 def test_a_result_is_recognised_and_its_keys_stay(samples):

@@ -46,6 +46,10 @@ class Result:
     """By the channel's index, the figures that its additions found, such as the pooling's strength."""
     _run: RunState | None = None
 
+    def __setstate__(self, fields: dict[str, Any]) -> None:
+        """A pickle of an earlier release lacks the newer fields."""
+        vars(self).update({"findings": {}} | fields)
+
     @property
     def state(self) -> dict[str, Any] | None:
         """All that `coupled_bregman(..., resume=state)` needs to go on, without operators or data.

@@ -51,5 +51,7 @@ def _judge(runs: Sequence[ChannelRun], row: Sequence[Progress], case: int) -> li
             row[index] = own._replace(status=Status.LIMIT, reason=reason)
     if all(own.status != Status.RUNNING for index, own in enumerate(row) if index not in lending):
         for index in lending - improving:
-            row[index] = row[index]._replace(status=Status.AUTOMATIC, reason="had lent its edges, and was made anew")
+            last = next(a for a in runs[index].settings.additions.values() if a.replaces_image)
+            reason = f"had done its part, and ended on {type(last).__name__.lower()}"
+            row[index] = row[index]._replace(status=Status.AUTOMATIC, reason=reason)
     return row

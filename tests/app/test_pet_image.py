@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 import torch
 from nibabel.affines import apply_affine, from_matvec
+from scipy.ndimage import gaussian_filter
 from scipy.spatial.transform import Rotation
 
 import jointrecon_torch as jr
@@ -41,7 +42,8 @@ def config(folder, pet=None, tilt=0, centre=(0, 0, 0), top=None, **table):
     jr.io.write_nifti(folder / "t1.nii", blob(T1_SHAPE, affine) / PEAK, affine)
     jr.io.write_nifti(folder / "pet.nii", blob(PET_SHAPE, PET_AFFINE, FWHM) if pet is None else pet, PET_AFFINE)
     channel = {"type": "image", "data": "pet.nii", "fwhm": FWHM, "nonnegative": True} | table
-    return write(folder, {**QUICK, "priors": {"t1": "t1.nii"}, "channels": {"pet": channel}} | (top or {}))
+    content = {**QUICK, "priors": {"t1": "t1.nii"}, "channels": {"pet": channel}} | (top or {})
+    return write(folder, {key: value for key, value in content.items() if value is not None})
 
 
 def save_dicom(folder, volume):
@@ -95,6 +97,19 @@ def test_the_command_keeps_the_total_and_the_resolved_config_repeats_it(tmp_path
     page = Page((first / "report.html").read_text("utf-8"))
     assert [image["alt"].split()[0] for image in page.all("img")][:9:3] == ["Input", "Result", "t1"]
     assert f"total is {100 * ratio:.1f} % of the input's" in page.text
+
+
+def test_a_noisy_series_is_sharpened_without_a_parameter(tmp_path):
+    clean = blob(PET_SHAPE, PET_AFFINE, FWHM) + 0.2 * PEAK
+    noise = gaussian_filter(np.random.default_rng(0).normal(size=PET_SHAPE), 0.6)
+    save_dicom(tmp_path / "series", clean * (1 + 0.1 * noise / noise.std()))
+    path = config(tmp_path, data="series", top={"iterations": None})
+    assert command("run", path, "--out", tmp_path / "out", "-q") == 0
+    result, figures = nibabel.load(tmp_path / "out" / "pet.nii.gz"), metrics(tmp_path / "out")["channels"]["pet"]
+    assert figures["total_ratio"] == pytest.approx(1, abs=0.02) and figures["pooling_borrowed"] > 0.8
+    assert result.get_fdata().max() == pytest.approx(blob(result.shape, result.affine).max() + 0.2 * PEAK, rel=0.2)
+    assert command("run", tmp_path / "out" / "config.toml", "--out", tmp_path / "again", "-q") == 0
+    np.testing.assert_equal(images(tmp_path / "again"), images(tmp_path / "out"))
 
 
 @pytest.mark.parametrize(

@@ -18,11 +18,13 @@ from jointrecon_torch.operators.blur import gaussian_blur
 from jointrecon_torch.tensors import MEDIAN_OF_ABSOLUTE_NORMAL, safe_divide, typical_level
 
 _ORDER = 3
-"""Of the lower difference. On simulated PET images, order 2 puts σ 70 % too high and order 3 only 25 %. Higher orders
-gain little, and see the rounding of stored values."""
+"""Of the lower difference. Order 2 leaves too much of the signal. Higher ones see the rounding of stored values."""
 
 _WHITE_BELOW = 0.5
 """The width in voxels up to which the estimate for white noise scatters."""
+
+_UNEVEN = 4.0
+"""Noise with this many times the variance of the calmest part, usually the air, goes with the level even if white."""
 
 _LEAST_SAMPLES = 200
 """With fewer differences along an axis, the ratio of two medians is too uncertain to tell the width."""
@@ -50,18 +52,20 @@ class Correlation(NamedTuple):
         return (self.variance * self.profile(image)).sqrt() * smooth / smooth.std()
 
 
-def correlation_of(image: Tensor, operator: LinearOperator) -> Correlation | None:
-    """The noise of one real image that `operator` gave; None if it is white."""
+def correlation_of(image: Tensor, operator: LinearOperator, calmest: float) -> Correlation | None:
+    """The noise of one real image that `operator` gave; None if it is white, and all about as its `calmest` variance."""
     # Noise much finer than the blur does no harm, and may come from interpolation or rounding.
     lags = [max(1, round(0.7 * width)) for width in _blur_widths(operator, image)]
     level = _local_level(image, lags)
     bright = level > typical_level(level) / 2
     found = {axis: _along(image, bright, axis, lag) for axis, lag in enumerate(lags)}
     known = {axis: pair for axis, pair in found.items() if pair is not None}
-    if not known or max(width / lags[axis] for axis, (_, width) in known.items()) < _WHITE_BELOW:
+    if not known:
         return None
-    widths = tuple(known[axis][1] if axis in known else 0.0 for axis in found)
-    return Correlation(min(variance for variance, _ in known.values()), widths)
+    variance = min(own for own, _ in known.values())
+    if max(width / lags[axis] for axis, (_, width) in known.items()) < _WHITE_BELOW and variance < _UNEVEN * calmest:
+        return None
+    return Correlation(variance, tuple(known[axis][1] if axis in known else 0.0 for axis in found))
 
 
 def _local_level(image: Tensor, widths: list[int] | tuple[float, ...]) -> Tensor:

@@ -47,12 +47,14 @@ class Noise:
 
     @functools.cached_property
     def correlations(self) -> list[Correlation | None]:
-        """For each case whose data are an image with correlated noise, that noise."""
+        """For each case whose data are an image with correlated or uneven noise, that noise."""
         channel = self.channel
         cases = channel.data.detach().reshape(-1, *channel.operator.data_shape)
         if not channel.operator.gives_image or channel.fidelity.counted or cases.is_complex():
             return [None] * len(cases)
-        return [correlation_of(image, channel.operator) for image in cases]
+        weights = channel.fidelity.inverse_variance().detach().expand(channel.data.shape).reshape(len(cases), -1)
+        calmest = (self.dispersion.flatten() / weights.mean(-1)).tolist()
+        return [correlation_of(image, channel.operator, own) for image, own in zip(cases, calmest, strict=True)]
 
     @functools.cached_property
     def effective_dispersion(self) -> Tensor:

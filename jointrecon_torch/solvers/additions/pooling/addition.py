@@ -11,6 +11,7 @@ from jointrecon_torch.model.channel import Channel
 from jointrecon_torch.solvers.additions.pooling.method import Pooled, pooled
 from jointrecon_torch.solvers.additions.protocol import Addition, Memory, Step
 from jointrecon_torch.solvers.automatic.noise import Noise
+from jointrecon_torch.solvers.inner.subproblem import Subproblem
 from jointrecon_torch.tensors import safe_divide
 from jointrecon_torch.trees import map_tensors
 
@@ -62,17 +63,18 @@ class Pooling(Addition):
         return step.replace(image=torch.stack([case.image for case in cases]).reshape(image.shape))
 
     def _of_case(self, step: Step, guides: list[Tensor], index: tuple[int, ...]) -> Pooled:
-        channel, rough = step.channel, step.subproblem.rough[index].clamp(min=0)
-        if not rough.any():
-            return Pooled(rough, torch.zeros_like(rough), 0.0, 0.0)
+        channel, subproblem = step.channel, step.subproblem
 
         def own(tensor: Tensor) -> Tensor:
-            return (
-                tensor.expand(channel.data.shape)[index] if tensor.ndim > len(channel.operator.data_shape) else tensor
-            )
+            batched = tensor.ndim > len(channel.operator.data_shape)
+            return tensor.expand(channel.data.shape)[index] if batched else tensor
 
-        noise = Noise(replace(channel, fidelity=map_tensors(own, channel.fidelity)), own(step.noise.seen))
-        axis_weights = tuple(step.subproblem.nabla.axis_weights)
+        if index:
+            subproblem = Subproblem.of(replace(channel, fidelity=map_tensors(own, channel.fidelity)), subproblem.nabla)
+        rough = subproblem.rough.clamp(min=0)
+        if not rough.any():
+            return Pooled(rough, torch.zeros_like(rough), 0.0, 0.0)
+        noise, axis_weights = Noise(subproblem.channel, subproblem.data.seen), tuple(subproblem.nabla.axis_weights)
         return pooled(noise, rough, [guide[index] for guide in guides], axis_weights, self.strength)
 
 

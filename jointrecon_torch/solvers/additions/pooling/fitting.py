@@ -11,6 +11,7 @@ from torch import Tensor
 
 from jointrecon_torch.model.channel import Channel
 from jointrecon_torch.solvers.engine import lbfgs
+from jointrecon_torch.tensors import safe_divide, squared_magnitude
 
 Laplacian = Callable[[Tensor], Tensor]
 
@@ -19,6 +20,11 @@ _OFFSET = 0.2
 
 _LEAST_START = 0.01
 """In the same units. The unknown is √u, which could not leave 0."""
+
+_TINY = 1e-6
+"""In the same units. It is added to the image, since a mean of 0 would make counts impossible."""
+
+_NEWTON_STEPS = 3
 
 
 @dataclass(frozen=True)
@@ -34,7 +40,7 @@ class Evidence:
     def misfit(self, image: Tensor) -> tuple[float, Tensor]:
         """The negative log-likelihood, and its derivative by the prediction."""
         fidelity = self.channel.fidelity
-        prediction = self.channel.operator(image + 1e-6 * self.level)  # A mean of 0 would make counts impossible.
+        prediction = self.channel.operator(image + _TINY * self.level)
         terms, slopes = fidelity.terms(fidelity.interior(prediction)), fidelity.derivative(prediction)
         return float((self.weights * terms).sum(dtype=torch.float64)), (self.weights * slopes).nan_to_num()
 
@@ -46,6 +52,17 @@ class Evidence:
         """The expected second derivative of the misfit by each entry of the prediction."""
         operator = self.channel.operator
         return self.weights * self.channel.fidelity.curvature(lambda: operator(image), len(operator.data_shape))
+
+    def rescaled(self, image: Tensor) -> Tensor:
+        """The multiple of the image that fits best. With few counts, the penalty takes some of their total."""
+        fidelity, ndim = self.channel.fidelity, len(self.channel.operator.data_shape)
+        prediction, factor = self.channel.operator(image + _TINY * self.level), 1.0
+        for _ in range(_NEWTON_STEPS):
+            scaled = factor * prediction
+            slope = (self.weights * fidelity.derivative(scaled) * scaled.conj()).real.nan_to_num().sum()
+            bend = (self.weights * fidelity.curvature(scaled.clone, ndim) * squared_magnitude(scaled)).sum()
+            factor *= 1 - float(safe_divide(slope, bend).clamp(-0.5, 0.5))
+        return factor * image
 
     def lifted(self, image: Tensor) -> Tensor:
         """u + offset."""

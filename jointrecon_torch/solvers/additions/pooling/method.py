@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 from jointrecon_torch.solvers.additions.pooling.fitting import Evidence
@@ -52,7 +51,7 @@ def pooled(
     alone = trial.best(plain, trial.at(plain, _UNGUIDED, smooth))
     if not guides:
         strength = strength or alone.strength
-        return Pooled(whole.fit(plain, strength, alone.image, _FINAL), torch.zeros_like(rough), strength, 0.0)
+        return Pooled(whole.rescaled(whole.fit(plain, strength, alone.image, _FINAL)), 0 * rough, strength, 0.0)
 
     penalty = likeness.guided([likeness.features(guide, smooth) for guide in guides])
     close = trial.at(penalty, _GUIDED, smooth)
@@ -61,12 +60,12 @@ def pooled(
     if trust.min() < 1 - _NEGLIGIBLE:
         image = whole.fit(plain, alone.strength, image, _AFTER)
     if trust.max() <= _NEGLIGIBLE:
-        return Pooled(image, torch.zeros_like(rough), alone.strength, support)
+        return Pooled(whole.rescaled(image), 0 * rough, alone.strength, support)
+    share = ((trust - _NEGLIGIBLE) / (1 - 2 * _NEGLIGIBLE)).clamp(0, 1)
     if strength is None:
-        best = trial.best(penalty, close)
+        best = trial.within(share, alone.image).best(penalty, close)
         strength, start = _SHRINK * best.strength, best.image
     guided = whole.fit(penalty, strength, start, _FINAL)
     hold = hold_of(whole, guided, likeness)
     guided = whole.fit(penalty.loosened(hold), strength, guided, _AFTER)
-    share = ((trust - _NEGLIGIBLE) / (1 - 2 * _NEGLIGIBLE)).clamp(0, 1)
-    return Pooled(image.lerp(guided, share), share * hold, strength, support)
+    return Pooled(whole.rescaled(image.lerp(guided, share)), share * hold, strength, support)

@@ -1,6 +1,7 @@
 """Tries penalties on three quarters of the data, and lets the last quarter judge them."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -24,9 +25,12 @@ _EVALUATIONS = 18
 _REGION = 2.5
 """The width of a region, in reaches. Smaller ones hold too few withheld counts to tell two images apart."""
 
-_ODDS = 8.0
-"""The log odds for a guide before any data. A region takes over no more than ± this from the whole image, so that
-its own data can overrule that."""
+_AIR = 0.05
+"""In units of the typical level."""
+
+_ODDS, _HANDED_DOWN = 4.0, 1 / 3
+"""The log odds for a guide before any data, and the share of the whole image's evidence that each region takes over.
+Together they reach at most twice the first, so that a region's own data can overrule them."""
 
 
 class Try(NamedTuple):
@@ -43,6 +47,8 @@ class Trial:
 
     kept: Evidence
     withheld: Evidence
+    shown: Callable[[Tensor], Tensor] = torch.clone
+    """Gives what the withheld data see of an image."""
 
     @classmethod
     def of(cls, whole: Evidence, noise: Noise) -> "Trial":
@@ -58,11 +64,18 @@ class Trial:
 
     def at(self, laplacian: Laplacian, strength: float, start: Tensor) -> Try:
         image = self.kept.fit(laplacian, strength, start, _EVALUATIONS)
-        return Try(strength, image, self.withheld.misfit(image)[0])
+        return self._judged(strength, image)
+
+    def _judged(self, strength: float, image: Tensor) -> Try:
+        return Try(strength, image, self.withheld.misfit(self.shown(image))[0])
+
+    def within(self, share: Tensor, other: Tensor) -> "Trial":
+        """The trial of images that make up only a `share` of each voxel, beside an `other` one."""
+        return replace(self, shown=lambda image: other.lerp(image, share))
 
     def best(self, laplacian: Laplacian, first: Try) -> Try:
         """From the `first` try, go up or down until the misfit rises on both sides."""
-        tries = [first]
+        tries = [self._judged(first.strength, first.image)]
         while len(tries) < _MOST_RUNGS:
             least = min(range(len(tries)), key=lambda index: tries[index].misfit)
             if least == 0:
@@ -81,8 +94,11 @@ class Trial:
         The log odds are those of the whole image plus the region's share of the withheld log-likelihood ratio. To
         second order, that ratio is the sum of (guided − unguided) times the data's force halfway between them.
         """
-        shares = (guided.image - unguided.image) * self.withheld.force((guided.image + unguided.image) / 2)
+        middle, difference = (guided.image + unguided.image) / 2, guided.image - unguided.image
+        # Only detail counts. A haze in the air costs much likelihood where there is no background, and does no harm.
+        detail = (difference - likeness.blur(difference, 1)) * (middle > _AIR * self.kept.level)
+        shares = detail * self.withheld.force(middle)
         # A sum over a window that is 1 at its centre.
         voxels = math.prod(max(math.sqrt(2 * math.pi) * width, 1) for width in likeness.widths(_REGION))
-        overall = min(max(_ODDS + unguided.misfit - guided.misfit, -_ODDS), _ODDS)
+        overall = min(max(_ODDS + _HANDED_DOWN * (unguided.misfit - guided.misfit), -2 * _ODDS), 2 * _ODDS)
         return torch.sigmoid(overall + voxels * likeness.blur(shares, _REGION))
