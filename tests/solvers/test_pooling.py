@@ -84,9 +84,9 @@ def test_a_wrong_guide_is_left_aside_with_a_warning(phantom):
 
 
 def test_a_guide_that_is_half_wrong_is_followed_in_the_other_half(phantom):
-    guide = torch.cat([phantom.mri[:, :40], phantom.mri.T[:, 40:]], 1)
+    guide = torch.cat([phantom.mri[:, :40], jr.simulation.brain_phantom(SHAPE, VOXEL_SIZE, seed=1).mri[:, 40:]], 1)
     disagreement = run(scan(phantom.pet), guide).disagreement[0]
-    assert disagreement[20:60, 20:30].mean() < 0.2 < 0.6 < disagreement[20:60, 50:60].mean()
+    assert disagreement[20:60, 15:25].mean() < 0.2 < 0.6 < disagreement[20:60, 55:65].mean()
 
 
 def test_units_change_nothing(phantom):

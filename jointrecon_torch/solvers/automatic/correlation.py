@@ -53,7 +53,7 @@ class Correlation(NamedTuple):
 
 
 def correlation_of(image: Tensor, operator: LinearOperator, calmest: float) -> Correlation | None:
-    """The noise of one real image that `operator` gave; None if it is white, and all about as its `calmest` variance."""
+    """The noise of one real image that `operator` gave; None if it is white, and near the `calmest` variance."""
     # Noise much finer than the blur does no harm, and may come from interpolation or rounding.
     lags = [max(1, round(0.7 * width)) for width in _blur_widths(operator, image)]
     level = _local_level(image, lags)

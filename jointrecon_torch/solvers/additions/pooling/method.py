@@ -22,7 +22,7 @@ _FIRST, _FINAL, _AFTER = 25, 45, 25
 """Evaluations for the first image, for the fit to all data, and after the release. Twice as many change little."""
 
 _NEGLIGIBLE = 0.05
-"""An image whose share stays below this everywhere is not fitted."""
+"""An image whose share of the mix stays below this is not fitted."""
 
 
 class Pooled(NamedTuple):
@@ -59,7 +59,7 @@ def pooled(
     image, start = alone.image, close.image
     if trust.min() < 1 - _NEGLIGIBLE:
         image = whole.fit(plain, alone.strength, image, _AFTER)
-    if trust.max() <= _NEGLIGIBLE:
+    if (trust * image).sum() <= _NEGLIGIBLE * image.sum():
         return Pooled(whole.rescaled(image), 0 * rough, alone.strength, support)
     share = ((trust - _NEGLIGIBLE) / (1 - 2 * _NEGLIGIBLE)).clamp(0, 1)
     if strength is None:

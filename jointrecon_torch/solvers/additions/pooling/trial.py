@@ -30,7 +30,7 @@ _AIR = 0.05
 
 _ODDS, _HANDED_DOWN = 4.0, 1 / 3
 """The log odds for a guide before any data, and the share of the whole image's evidence that each region takes over.
-Together they reach at most twice the first, so that a region's own data can overrule them."""
+Together they stay within ±8, so that a region's own data can overrule them."""
 
 
 class Try(NamedTuple):
