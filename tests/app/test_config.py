@@ -99,7 +99,7 @@ def test_shipped_configs_are_valid(path):
 def test_the_docs_name_every_key():
     text = (ROOT / "docs" / "config.md").read_text("utf-8")
     models = [m for m in vars(schema).values() if isinstance(m, type) and issubclass(m, schema.Table)]
-    keys = {key for model in [*models, Source] for key in model.model_fields}
+    keys = {key.rstrip("_") for model in [*models, Source] for key in model.model_fields}
     assert not {key for key in keys if not re.search(rf"`\[?{key}\b", text)}
 
 

@@ -78,7 +78,7 @@ class Table(BaseModel):
         if cls.shorthand and isinstance(content, str):
             return {cls.shorthand: content}
         if isinstance(content, dict):
-            check_known(content, cls.model_fields)
+            check_known(content, [field.alias or name for name, field in cls.model_fields.items()])
         return content
 
     @model_serializer(mode="wrap")

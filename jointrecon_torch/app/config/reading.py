@@ -36,7 +36,7 @@ def parse_config(content: dict[str, Any]) -> Config:
 
 def tables(config: Config) -> dict[str, Any]:
     """The config as plain nested tables, with its defaults written out."""
-    return config.model_dump(exclude_none=True, warnings=False)
+    return config.model_dump(by_alias=True, exclude_none=True, warnings=False)
 
 
 def write_config(config: Config, path: Path) -> None:

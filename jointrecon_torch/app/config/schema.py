@@ -99,6 +99,7 @@ class Scan(Table):
 class ChannelTable(Settings, Geometry, Scan):
     variance: Amount | None = None
     weights: dict[str, Parameter] | None = None
+    register_: bool | None = Field(default=None, alias="register")  # Pydantic's models have a `register`.
     truth: Source | None = None
     data_range: Positive | None = None
 
