@@ -19,6 +19,7 @@ from jointrecon_torch.operators.mri.noncartesian import NonCartesianMRI
 from jointrecon_torch.operators.pet.projector import PETProjector
 from jointrecon_torch.operators.pet.scanners import ParallelScanner, RingScanner
 from jointrecon_torch.operators.resample import Resample
+from jointrecon_torch.operators.rigid import Rigid
 from jointrecon_torch.progress import progress_bar
 from jointrecon_torch.solvers.additions.guard import Guard
 from jointrecon_torch.solvers.additions.polish import Polish
@@ -55,6 +56,7 @@ __all__ = [
     "Pooling",
     "Resample",
     "Result",
+    "Rigid",
     "RingScanner",
     "Schedule",
     "Status",

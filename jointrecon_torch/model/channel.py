@@ -68,6 +68,14 @@ class Channel:
         """The batch dimensions; empty for a single case."""
         return tuple(self.data.shape[: -len(self.operator.data_shape)])
 
+    def of_case(self, index: tuple[int, ...]) -> "Channel":
+        """The channel of one case of the batch."""
+
+        def own(tensor: Tensor) -> Tensor:
+            return tensor.expand(self.data.shape)[index] if tensor.ndim > len(self.operator.data_shape) else tensor
+
+        return Channel(self.operator.of_case(index), map_tensors(own, self.fidelity), self.nonnegative, self.name)
+
     def back_project(self, data: Tensor) -> Tensor:
         """Kᴴ y, or its real part if the image has to be real."""
         image = self.operator.adjoint(data)

@@ -99,6 +99,15 @@ class LinearOperator(nn.Module):
         """float32 or float64; None if the operator holds no floating-point data and takes either."""
         return next(filter(None, map(precision_of, self.buffers())), None)
 
+    @property
+    def batch(self) -> Shape:
+        """The batch dimensions over which the operator itself differs. Images broadcast against them."""
+        return ()
+
+    def of_case(self, index: tuple[int, ...]) -> "LinearOperator":
+        """The operator of one case of a batch."""
+        return self
+
     def data_shape_for(self, image: Tensor) -> Shape:
         """`data_shape`, which an operator made of user functions can learn only from an example image."""
         return self.data_shape
@@ -165,6 +174,10 @@ class Adjoint(LinearOperator):
     _forward, _adjoint = forward, adjoint
 
     @property
+    def precision(self) -> torch.dtype | None:
+        return self.operator.precision
+
+    @property
     def H(self) -> LinearOperator:
         return self.operator
 
@@ -191,6 +204,17 @@ class Composition(LinearOperator):
 
     def _adjoint(self, y: Tensor) -> Tensor:
         return self.inner.adjoint(self.outer.adjoint(y))
+
+    @property
+    def precision(self) -> torch.dtype | None:
+        return self.outer.precision or self.inner.precision
+
+    @property
+    def batch(self) -> Shape:
+        return self.outer.batch or self.inner.batch
+
+    def of_case(self, index: tuple[int, ...]) -> LinearOperator:
+        return Composition(self.outer.of_case(index), self.inner.of_case(index)) if self.batch else self
 
     def data_shape_for(self, image: Tensor) -> Shape:
         if not self.data_shape:

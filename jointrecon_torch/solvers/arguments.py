@@ -13,6 +13,8 @@ from jointrecon_torch.model.channel import Channel
 from jointrecon_torch.operators.gradient import Gradient
 from jointrecon_torch.solvers import parameters
 from jointrecon_torch.solvers.additions.choosing import additions_of
+from jointrecon_torch.solvers.additions.registration.channels import Scene
+from jointrecon_torch.solvers.additions.registration.placed import with_motion
 from jointrecon_torch.solvers.automatic.holdout import Holdout
 from jointrecon_torch.solvers.automatic.noise import Noise
 from jointrecon_torch.solvers.automatic.pooled import choose_pooling
@@ -32,7 +34,7 @@ from jointrecon_torch.tensors import check_broadcasts, check_choice, check_count
 Row = dict[str, Any]
 """One channel's entry of each argument, by name."""
 
-_RECORDED_IF_GIVEN = ("own_weight", "weights", "initial_subgradients", "pool", "additions")
+_RECORDED_IF_GIVEN = ("own_weight", "weights", "initial_subgradients", "pool", "register", "additions")
 
 
 def problem_of(
@@ -52,6 +54,8 @@ def problem_of(
     rows, automatic = _rows(given, len(channels))
     choices = [dict(chosen) for chosen in earlier.choices] if earlier else [{} for _ in channels]
     for channel, row, chosen in zip(channels, rows, choices, strict=True):
+        if earlier and bool(row["register"]) != ("motion" in chosen):
+            raise ValueError(f"register of {channel.name} differs from the stored run's. Keep it, or start anew.")
         row["solver"] = _solver(row, chosen, channel)
 
     nabla = Gradient(channels[0].shape, voxel_size)
@@ -60,6 +64,13 @@ def problem_of(
     known = checked_priors(priors, subproblems[0])
     starts = tuple(map(checked_subgradient, (row["initial_subgradients"] for row in rows), subproblems))
     choose_pooling(subproblems, noises, rows, known)
+    scene = Scene.of(tuple(subproblems), tuple(noises), [prior.image for prior in known], voxel_size)
+    scene.check(rows, choices)
+    motion = scene.register(rows, choices)
+    for index, rigid in motion.items():
+        moved = replace(channels[index], operator=with_motion(channels[index].operator, rigid))
+        subproblems[index] = Subproblem.of(moved, nabla, rows[index]["solver"].steady)
+        noises[index] = Noise(moved, subproblems[index].data.seen)
     settings = _settings(subproblems, noises, rows, choices, len(known), scheme)
     first_recorded = _first_recorded(channels, settings, gradient_iterations)
 
@@ -70,7 +81,8 @@ def problem_of(
     used: dict[str, Any] = {name: tuple(row[name] for row in rows) for name in given}
     used = {k: v for k, v in used.items() if k not in _RECORDED_IF_GIVEN or any(entry is not None for entry in v)}
     used |= {"scheme": scheme, "voxel_size": voxel_size}
-    return Problem(runs, known, starts, differentiation == "damped", first_recorded, used, automatic, tuple(choices))
+    damped = differentiation == "damped"
+    return Problem(runs, known, starts, damped, first_recorded, used, automatic, tuple(choices), motion)
 
 
 def _rows(given: dict[str, Any], count: int) -> tuple[list[Row], tuple[str, ...]]:

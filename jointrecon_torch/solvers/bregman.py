@@ -65,6 +65,7 @@ def coupled_bregman(
     transfer: Sequence[bool | None] | bool | None = None,
     polish: Sequence[Polish | None] | Polish | None = None,
     pool: Sequence[Pooling | bool | None] | Pooling | bool | None = None,
+    register: Sequence[bool | None] | bool | None = None,
     additions: Sequence[Sequence[Addition] | Addition | None] | Addition | None = None,
     voxel_size: float | Sequence[float] = 1.0,
     solver: Sequence[PDHG | None] | PDHG | None = None,
@@ -101,8 +102,10 @@ def coupled_bregman(
         polish: End on directional TV, which helps where all channels are poor. See `Polish`.
         pool: End on an image in which voxels that look alike in the partners share their data. See `Pooling`. By
             default PET, or a PET image, beside a sharper image is pooled if none of its parameters is given.
+        register: Estimate the channel's rigid motion against the first prior, or else the sharpest channel that does
+            not register. Its image comes out in their frame, and the motion is in `result.motion`.
         additions: Hooks of your own around each step, one or a list for each channel. See `Addition`.
-        voxel_size: Matters if it differs between the axes: differences are then per finest voxel size.
+        voxel_size: In mm. Differences are per finest voxel size, and motions in these units.
         solver: The inner solver's settings; by default `PDHG(max_iterations=8, regulariser_steps=15)`.
         initial_subgradients: A field q, `(ndim, *shape)`, for each channel to start from instead of 0.
         gradient: "damped" halves the gradient that flows back through foreign subgradients, which tames it in
@@ -122,6 +125,7 @@ def coupled_bregman(
         "transfer": transfer,
         "polish": polish,
         "pool": pool,
+        "register": register,
         "additions": additions,
         "solver": solver,
         "initial_subgradients": initial_subgradients,

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from jointrecon_torch.operators.rigid import Rigid
 from jointrecon_torch.solvers import resuming
 from jointrecon_torch.solvers.additions.protocol import Lender
 from jointrecon_torch.solvers.channel_run import ChannelRun
@@ -28,6 +29,7 @@ class Problem:
     parameters: dict[str, Any]
     automatic: tuple[str, ...]
     choices: tuple[dict[str, Any], ...]
+    motion: dict[int, Rigid]
 
     def start(self, earlier: RunState | None = None) -> RunState:
         """The first state, or the one that goes on from an `earlier` run."""
@@ -51,7 +53,11 @@ class Problem:
     def result(self, state: RunState) -> Result:
         """The images so far."""
         notes = [(index, memory) for index, own in enumerate(state.channels) for memory in own.memories.values()]
+        chosen = list(enumerate(self.choices))
         findings: dict[int, dict[str, Any]] = {}
+        for index, own_choices in chosen:
+            if found := {key: value for key, value in own_choices.items() if key in ("motion", "offset")}:
+                findings[index] = found
         for index, memory in notes:
             if "findings" in memory:
                 findings[index] = findings.get(index, {}) | memory["findings"]
@@ -74,7 +80,8 @@ class Problem:
             unconverged=tuple(estimate.unconverged for estimate in estimates if estimate.unconverged is not None),
             disagreement={index: memory["disagreement"] for index, memory in notes if "disagreement" in memory},
             ndim=len(state.shape),
-            warnings=tuple(memory["warning"] for _, memory in notes if memory.get("warning")),
+            warnings=tuple(memory["warning"] for _, memory in (*chosen, *notes) if memory.get("warning")),
+            motion=self.motion,
             findings=findings,
             _run=state,
         )

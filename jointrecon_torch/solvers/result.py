@@ -6,6 +6,7 @@ from typing import Any
 
 from torch import Tensor
 
+from jointrecon_torch.operators.rigid import Rigid
 from jointrecon_torch.solvers.inner.pdhg import Convergence
 from jointrecon_torch.solvers.state import RunState
 from jointrecon_torch.solvers.status import Status
@@ -44,11 +45,13 @@ class Result:
     """Reasons to doubt the finished images, each a sentence or two."""
     findings: dict[int, dict[str, Any]] = field(default_factory=dict)
     """By the channel's index, the figures that its additions found, such as the pooling's strength."""
+    motion: dict[int, Rigid] = field(default_factory=dict)
+    """For each channel that registers, the operator that takes its image to where the object lay in its scan."""
     _run: RunState | None = None
 
     def __setstate__(self, fields: dict[str, Any]) -> None:
         """A pickle of an earlier release lacks the newer fields."""
-        vars(self).update({"findings": {}} | fields)
+        vars(self).update({"findings": {}, "motion": {}} | fields)
 
     @property
     def state(self) -> dict[str, Any] | None:
@@ -61,6 +64,7 @@ class Result:
     def __repr__(self) -> str:
         rows = zip(self.names, self.images, self.iterations, self.reasons, strict=True)
         lines = [f"  {name}: {tuple(image.shape)} after {count} iterations; {why}" for name, image, count, why in rows]
+        lines += [f"  {self.names[index]} had moved: {rigid}" for index, rigid in self.motion.items()]
         if self.automatic:
             lines.append("  chosen from the data: " + ", ".join(f"{n}={self.parameters[n]}" for n in self.automatic))
         return "\n".join([f"Result, {self.status}", *lines, *(f"  Warning: {text}" for text in self.warnings)])

@@ -23,7 +23,18 @@ from jointrecon_torch.solvers.inner.settings import PDHG
 from jointrecon_torch.solvers.parameters import Schedule, per_channel
 from jointrecon_torch.solvers.result import Result
 
-PER_CHANNEL = ("alpha", "own_weight", "weights", "iterations", "solver", "guard", "transfer", "polish", "pool")
+PER_CHANNEL = (
+    "alpha",
+    "own_weight",
+    "weights",
+    "iterations",
+    "solver",
+    "guard",
+    "transfer",
+    "polish",
+    "pool",
+    "register",
+)
 _TABLES = {"solver": PDHG, "guard": Guard, "polish": Polish, "pool": Pooling}
 _NOT_OPTIONS = (
     *PER_CHANNEL,
@@ -51,7 +62,8 @@ def arguments_of(config: Config, files: Files, ndim: int | None = None) -> dict[
     method, columns = method_of(config), [*config.channels, *(config.priors or ())]
 
     def convert(name: str, key: str) -> Any:
-        value = config.channels[name].weights if key == "weights" else config.setting(name, key)
+        own = {"weights": config.channels[name].weights, "register": config.channels[name].register_}
+        value = own[key] if key in own else config.setting(name, key)
         with about(f"channels.{name}.{key}"):
             if value is None or isinstance(value, bool) or key == "iterations":
                 return value

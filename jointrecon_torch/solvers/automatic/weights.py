@@ -69,6 +69,12 @@ def followers(subproblems: Sequence[Subproblem], noises: Sequence[Noise], priors
     return [bool((_PEERS * own <= best).all()) for own, best in _standings(subproblems, noises, priors)]
 
 
+@torch.no_grad()
+def sharpness(subproblem: Subproblem, noise: Noise) -> float:
+    """From 0 to 1: how well a channel sees fine detail, in the mean over its cases."""
+    return float(_trust(subproblem, noise).mean())
+
+
 def _standings(subproblems: Sequence[Subproblem], noises: Sequence[Noise], priors: int) -> list[tuple[Tensor, Tensor]]:
     """Each channel's trust, and the best of the others'. A prior is beyond compare."""
     trust = [_trust(*pair).double() for pair in zip(subproblems, noises, strict=True)]

@@ -47,6 +47,10 @@ class Subproblem:
     def channel(self) -> Channel:
         return self.data.channel
 
+    def of_case(self, index: tuple[int, ...]) -> "Subproblem":
+        """One case of the batch, exactly as it would be alone."""
+        return Subproblem.of(self.channel.of_case(index), self.nabla) if index else self
+
     def start(self) -> Estimate:
         """The rough image, and the subgradient 0."""
         return Estimate(self.rough, self.rough.new_zeros(()).expand(*self.channel.batch, *self.nabla.data_shape))

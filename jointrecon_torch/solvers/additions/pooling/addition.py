@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -11,9 +11,7 @@ from jointrecon_torch.model.channel import Channel
 from jointrecon_torch.solvers.additions.pooling.method import Pooled, pooled
 from jointrecon_torch.solvers.additions.protocol import Addition, Memory, Step
 from jointrecon_torch.solvers.automatic.noise import Noise
-from jointrecon_torch.solvers.inner.subproblem import Subproblem
 from jointrecon_torch.tensors import safe_divide
-from jointrecon_torch.trees import map_tensors
 
 _NEGATIVE = 0.05
 """The share of an image's mass that may be negative, as noise in the air of a filtered back-projection is."""
@@ -63,14 +61,7 @@ class Pooling(Addition):
         return step.replace(image=torch.stack([case.image for case in cases]).reshape(image.shape))
 
     def _of_case(self, step: Step, guides: list[Tensor], index: tuple[int, ...]) -> Pooled:
-        channel, subproblem = step.channel, step.subproblem
-
-        def own(tensor: Tensor) -> Tensor:
-            batched = tensor.ndim > len(channel.operator.data_shape)
-            return tensor.expand(channel.data.shape)[index] if batched else tensor
-
-        if index:
-            subproblem = Subproblem.of(replace(channel, fidelity=map_tensors(own, channel.fidelity)), subproblem.nabla)
+        subproblem = step.subproblem.of_case(index)
         rough = subproblem.rough.clamp(min=0)
         if not rough.any():
             return Pooled(rough, torch.zeros_like(rough), 0.0, 0.0)

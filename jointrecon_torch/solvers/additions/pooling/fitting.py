@@ -10,8 +10,9 @@ import torch
 from torch import Tensor
 
 from jointrecon_torch.model.channel import Channel
+from jointrecon_torch.solvers.automatic.noise import Noise
 from jointrecon_torch.solvers.engine import lbfgs
-from jointrecon_torch.tensors import safe_divide, squared_magnitude
+from jointrecon_torch.tensors import safe_divide, squared_magnitude, typical_level
 
 Laplacian = Callable[[Tensor], Tensor]
 
@@ -36,6 +37,14 @@ class Evidence:
     """1 / φ, and 0 for the entries that do not depend on the image."""
     level: float
     """The image's typical value."""
+
+    @classmethod
+    def of(cls, noise: Noise, rough: Tensor) -> "Evidence":
+        """All data of `noise.channel`, whose image is about `rough`."""
+        weights = noise.seen / noise.effective_dispersion
+        if (correlation := noise.correlations[0]) is not None:
+            weights = weights / correlation.profile(noise.channel.data)
+        return cls(noise.channel, weights, float(typical_level(rough)))
 
     def misfit(self, image: Tensor) -> tuple[float, Tensor]:
         """The negative log-likelihood, and its derivative by the prediction."""
@@ -64,21 +73,23 @@ class Evidence:
             factor *= 1 - float(safe_divide(slope, bend).clamp(-0.5, 0.5))
         return factor * image
 
-    def lifted(self, image: Tensor) -> Tensor:
-        """u + offset."""
-        return image + _OFFSET * self.level
+    def penalty(self, laplacian: Laplacian, strength: float, image: Tensor) -> tuple[float, Tensor]:
+        """The penalty, and its derivative by the image."""
+        lifted = image + _OFFSET * self.level
+        logarithm = (lifted / self.level).log()
+        pull = strength * laplacian(logarithm)
+        return float((pull * logarithm).sum(dtype=torch.float64)) / 2, pull / lifted
+
+    def root_of(self, image: Tensor) -> Tensor:
+        """The unknown √(u / level). It keeps u ≥ 0, and scales the steps as MLEM does."""
+        return (image / self.level).clamp(min=_LEAST_START).sqrt()
 
     def fit(self, laplacian: Laplacian, strength: float, start: Tensor, evaluations: int) -> Tensor:
-        """Go towards the minimiser, by L-BFGS in √u. That keeps u ≥ 0, and scales the steps as MLEM does."""
+        """Go towards the minimiser, by L-BFGS."""
 
         def objective(root: Tensor) -> tuple[float, Tensor]:
             image = self.level * root.square()
-            value, slopes = self.misfit(image)
-            lifted = self.lifted(image)
-            logarithm = (lifted / self.level).log()
-            pull = strength * laplacian(logarithm)
-            value += float((pull * logarithm).sum(dtype=torch.float64)) / 2
-            return value, (self.channel.back_project(slopes) + pull / lifted) * (2 * self.level * root)
+            (misfit, slopes), (roughness, pull) = self.misfit(image), self.penalty(laplacian, strength, image)
+            return misfit + roughness, (self.channel.back_project(slopes) + pull) * (2 * self.level * root)
 
-        root = (start / self.level).clamp(min=_LEAST_START).sqrt()
-        return self.level * lbfgs.minimise(objective, root, evaluations).square()
+        return self.level * lbfgs.minimise(objective, self.root_of(start), evaluations).square()

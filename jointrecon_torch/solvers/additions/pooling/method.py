@@ -10,7 +10,6 @@ from jointrecon_torch.solvers.additions.pooling.likeness import Likeness, reach_
 from jointrecon_torch.solvers.additions.pooling.release import hold_of
 from jointrecon_torch.solvers.additions.pooling.trial import Trial
 from jointrecon_torch.solvers.automatic.noise import Noise
-from jointrecon_torch.tensors import typical_level
 
 _SMOOTH, _UNGUIDED, _GUIDED = 200.0, 80.0, 300.0
 """Strengths: of the first image, and where the two searches begin. A guide that fits its PET bears the last one."""
@@ -40,10 +39,7 @@ def pooled(
     noise: Noise, rough: Tensor, guides: Sequence[Tensor], axis_weights: tuple[float, ...], strength: float | None
 ) -> Pooled:
     """Reconstruct `noise.channel`, from a `rough` image that is ≥ 0 and not all 0."""
-    weights = noise.seen / noise.effective_dispersion
-    if (correlation := noise.correlations[0]) is not None:
-        weights = weights / correlation.profile(noise.channel.data)
-    whole = Evidence(noise.channel, weights, float(typical_level(rough)))
+    whole = Evidence.of(noise, rough)
     trial, likeness = Trial.of(whole, noise), Likeness(reach_of(rough, axis_weights), axis_weights)
 
     plain = likeness.unguided(rough.shape)

@@ -55,12 +55,11 @@ class Trial:
         # Counts and correlated noise give two noisier copies of every entry. Other data are dealt out.
         copies = whole.channel.fidelity.counted or any(noise.correlations)
         parts = zip(split(whole.channel, noise, _WITHHELD), (1 - _WITHHELD, _WITHHELD), strict=True)
-        return cls(
-            *(
-                Evidence(replace(whole.channel, fidelity=part), whole.weights * (share if copies else 1), whole.level)
-                for part, share in parts
-            )
+        kept, withheld = (
+            Evidence(replace(whole.channel, fidelity=part), whole.weights * (share if copies else 1), whole.level)
+            for part, share in parts
         )
+        return cls(kept, withheld)
 
     def at(self, laplacian: Laplacian, strength: float, start: Tensor) -> Try:
         image = self.kept.fit(laplacian, strength, start, _EVALUATIONS)

@@ -1,0 +1,5 @@
+"""Registration: estimates how a channel's object lies against the others', and puts that motion into its operator.
+
+`match` finds the motion between two images from afar, and `refine` fits it to the raw data together with the image.
+`channels` decides what is registered against what.
+"""

@@ -1,0 +1,53 @@
+"""A rigid motion as numbers."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from jointrecon_torch.operators.interpolation import interpolate, positions
+from jointrecon_torch.operators.rigid import rotation_matrix
+
+
+class Motion(NamedTuple):
+    """One case's arguments of `Rigid`, in double precision."""
+
+    shift: Tensor
+    """`(ndim,)`, in mm."""
+    angles: Tensor
+    """`(1,)` in 2D and `(3,)` in 3D, in degrees."""
+
+    @classmethod
+    def none(cls, like: Tensor) -> "Motion":
+        return cls(*(like.new_zeros(count, dtype=torch.float64) for count in (like.ndim, 2 * like.ndim - 3)))
+
+    def numbers(self) -> Tensor:
+        return torch.cat(self)
+
+    def with_numbers(self, numbers: Tensor) -> "Motion":
+        return Motion(*numbers.to(self.shift).split([len(part) for part in self]))
+
+    def inverse(self) -> "Motion":
+        back = rotation_matrix(self.angles).mT
+        if len(back) == 2:
+            return Motion(-back @ self.shift, -self.angles)
+        angles = [back[2, 1].atan2(back[2, 2]), -back[2, 0].asin(), back[1, 0].atan2(back[0, 0])]
+        return Motion(-back @ self.shift, torch.stack(angles).rad2deg())
+
+    def applied(self, image: Tensor, spacing: Sequence[float]) -> Tensor:
+        """What `Rigid` gives, with a gradient for the motion."""
+        back = rotation_matrix(self.angles).mT
+        return interpolate(image, positions(image.shape, spacing, back, -back @ self.shift, image), "nearest")
+
+    def undone(self, image: Tensor, spacing: Sequence[float]) -> Tensor:
+        """The same for the inverse motion."""
+        points = positions(image.shape, spacing, rotation_matrix(self.angles), self.shift, image)
+        return interpolate(image, points, "nearest")
+
+    def distance(self, inside: Tensor, spacing: Sequence[float]) -> float:
+        """The mean length in mm by which the voxels `inside` move."""
+        points = (inside.nonzero() - (self.shift.new_tensor(inside.shape) - 1) / 2) * self.shift.new_tensor(spacing)
+        moved = points @ rotation_matrix(self.angles).mT + self.shift
+        return float((moved - points).norm(dim=-1).mean()) if len(points) else math.nan
