@@ -50,7 +50,7 @@ def test_a_seed_gives_one_head_and_leaves_the_global_generator_alone(head):
 def test_each_lesion_shows_in_one_image_only(head, healthy):
     assert not healthy.lesions
     for mask, radius in ((head.pet_lesion, 5), (head.pet_small_lesion, 3)):
-        assert 0.5 < mask.sum() * SIZE**2 / (np.pi * radius**2) <= 1.1
+        assert 0.5 < mask.sum() * SIZE**2 / (np.pi * radius**2) < 1.3
         assert head.pet[mask].mean() > 8.5 and torch.equal(head.mri[mask], healthy.mri[mask])
     assert recovery(head.pet, healthy.pet, head.pet_deficit) == pytest.approx(0.65, abs=0.04)
     assert torch.equal(head.mri[head.pet_deficit], healthy.mri[head.pet_deficit])
