@@ -54,8 +54,8 @@ def mri(image):
 
 def test_pet_comes_out_where_the_mri_has_the_head(fine):
     channels = [pet(binned(fine.pet, SHIFT, ANGLE)), mri(binned(fine.mri))]
-    result = jr.coupled_bregman(channels, register=(True, False), pool=(True, False), **QUICK)
-    still = jr.coupled_bregman([pet(binned(fine.pet)), channels[1]], pool=(True, False), **QUICK)
+    result = jr.coupled_bregman(channels, (None, 1e3), register=(True, False), pool=(True, False), **QUICK)
+    still = jr.coupled_bregman([pet(binned(fine.pet)), channels[1]], (None, 1e3), pool=(True, False), **QUICK)
     assert error(result.findings[0]["motion"], SHIFT, ANGLE) < 0.5
     assert result.motion[0].shift.tolist() == result.findings[0]["motion"]["shift"]
     assert relative_error(result.images[0], binned(fine.pet)) < 1.15 * relative_error(still.images[0], binned(fine.pet))

@@ -34,8 +34,13 @@ class Alike:
             torch.arange(n, dtype=like.dtype, device=like.device) / s for n, s in zip(like.shape, spacing, strict=True)
         ]
         coordinates = [*(f - f.min().floor() for f in features), *torch.meshgrid(axes, indexing="ij")]
-        self.sizes, self.ndim = [int(c.max()) + 2 for c in coordinates], like.ndim
+        self.sizes = [int(c.max()) + 2 for c in coordinates]
         strides = [math.prod(self.sizes[axis + 1 :]) for axis in range(len(self.sizes))]
+        # The lattice is small along each axis, so a whole matrix for each is the quickest blur.
+        self.blurs = [
+            (gaussian_blur(torch.eye(size, dtype=like.dtype, device=like.device), [_NODE_BLUR]), stride)
+            for size, stride in zip(self.sizes[len(features) :], strides[len(features) :], strict=True)
+        ]
         points = torch.stack(coordinates, -1).flatten(0, -2)
         steps = torch.tensor(strides, dtype=torch.int32, device=like.device)
         lowest = (points.int() * steps).sum(-1, keepdim=True, dtype=torch.int32)
@@ -62,7 +67,9 @@ class Alike:
         lattice, flat = image.new_zeros(math.prod(self.sizes)), image.flatten()
         for nodes, shares in zip(self.nodes, self.shares, strict=True):
             lattice.index_add_(0, nodes, shares * flat)
-        lattice = gaussian_blur(lattice.view(self.sizes), [_NODE_BLUR] * self.ndim).flatten()
+        for blur, after in self.blurs:
+            lattice = blur @ lattice.view(-1, len(blur), after) if after > 1 else lattice.view(-1, len(blur)) @ blur
+        lattice = lattice.flatten()
         sums = torch.zeros_like(flat)
         for nodes, shares in zip(self.nodes, self.shares, strict=True):
             sums.addcmul_(shares, lattice.index_select(0, nodes))

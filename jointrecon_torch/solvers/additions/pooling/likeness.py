@@ -19,8 +19,8 @@ from jointrecon_torch.tensors import MEDIAN_OF_ABSOLUTE_NORMAL, safe_divide, typ
 _REACH = 0.045
 """How far voxels pool, as a share of the object's size: 7 mm for a head."""
 
-_LEAST_REACH = 1.5
-"""In voxels, so that there is something to pool on a coarse grid."""
+_LEAST_REACH = 2.0
+"""In voxels, so that there is something to pool on a coarse grid, and its lattice stays small."""
 
 _INTENSITY_STEP = 0.25
 """The difference that tells two tissues apart, in standard deviations of the guide where there is uptake."""
