@@ -11,6 +11,8 @@ COLOURS = {
     "grey": ("#000000", "#ffffff"),
     "hot": ("#000000", "#4a0c4e", "#b0303c", "#f07c14", "#fad054", "#ffffff"),
     "diverging": ("#123f7a", "#5c9fd0", "#ffffff", "#e8845e", "#8c1020"),
+    # Pale over its middle half, so that noise recedes and what is significant stands out.
+    "scores": ("#0b2c5e", "#3f86c0", "#d5e5f1", "#f1f6fa", "#ffffff", "#fdf3ee", "#f8dccf", "#dc5f3c", "#6e0a18"),
 }
 """Evenly spaced stops of each colour scale."""
 

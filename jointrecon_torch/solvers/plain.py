@@ -14,19 +14,20 @@ def plain_reconstruction(channel: Channel, iterations: int = 30) -> Tensor:
     For single-coil Cartesian MRI this is zero filling, which one iteration reaches.
     """
     if channel.fidelity.counted:
-        return _mlem(channel, iterations)
+        return mlem(channel, iterations)
     image = _least_squares(channel, iterations)
     return image.real.clamp(min=0) if channel.nonnegative else image
 
 
-def _mlem(channel: Channel, iterations: int) -> Tensor:
+def mlem(channel: Channel, iterations: int, start: Tensor | None = None) -> Tensor:
+    """MLEM with the channel's whole model, from a flat image or from an earlier iterate `start`."""
     operator, fidelity = channel.operator, channel.fidelity
     sensitivity = operator.adjoint(fidelity.data.new_ones(operator.data_shape))
     if sensitivity.is_complex():
         raise ValueError(f"Counts need a real operator, but {type(operator).__name__} is complex. Use Gaussian.")
     sensitivity = sensitivity.abs()
     counts = fidelity.data.sum(last_axes(len(operator.data_shape))).reshape(*channel.batch, *[1] * sensitivity.ndim)
-    image = safe_divide(counts, sensitivity.sum()) * (sensitivity > 0)
+    image = safe_divide(counts, sensitivity.sum()) * (sensitivity > 0) if start is None else start
     for _ in range(iterations):
         mean = fidelity.mean(operator(image))
         # A floor, since a mean that only rounding keeps from 0 would overflow the ratio or its derivative.

@@ -1,5 +1,6 @@
 import base64
 import io
+import signal
 from html.parser import HTMLParser
 
 import numpy as np
@@ -7,11 +8,13 @@ import pytest
 import torch
 from PIL import Image
 
+import jointrecon_torch as jr
+from jointrecon_torch.app.commands import run
 from jointrecon_torch.app.loading.grids import Grid
 from jointrecon_torch.app.report.charts import line_chart
 from jointrecon_torch.app.report.views import views_of
 from jointrecon_torch.pictures import images_png, png_uri
-from tests.app.cases import QUICK, command, images, write
+from tests.app.cases import QUICK, SCANNER, command, images, metrics, phantom_config, write
 
 
 class Page(HTMLParser):
@@ -40,6 +43,40 @@ def test_the_page_is_self_contained_and_names_stay_text(tmp_path, shape, picture
     assert name in page.text and title in page.text and list(images(tmp_path / "out")) == [name]
     assert not page.all("script") and not page.all("link") and page.all("polyline")
     assert [image["src"][:15] for image in page.all("img")] == ["data:image/png;"] * pictures
+
+
+@pytest.mark.parametrize("kind", ["pet", "image"])
+@pytest.mark.parametrize("voxel", [(7, 15), (2, 7, 15)])
+def test_a_lesion_that_the_result_lacks_is_listed_and_ringed(tmp_path, kind, voxel):
+    shape = (7, 24, 24)[-len(voxel) :]
+    truth, grid = torch.full(shape, 10.0), {"shape": shape, "voxel_size": 6.0}
+    truth[voxel] = 150
+    if kind == "pet":
+        scanner = jr.ParallelScanner(**{key: value for key, value in SCANNER.items() if key != "kind"})
+        table, data = {"scanner": SCANNER}, torch.poisson(jr.PETProjector(scanner, shape, 6.0)(truth))
+    else:
+        table, data = {"fwhm": 9.0, **grid}, jr.GaussianBlur(shape, 9.0, 6.0)(truth) + torch.randn(shape)
+    channels = {"scan": {"type": kind, "data": "f.npy", "alpha": 0.005, **table}}
+    config = write(tmp_path, {"method": "tv", "iterations": 8, "grid": grid, "channels": channels}, f=data)
+    assert command("run", config, "--out", tmp_path / "out") == 0
+
+    check = metrics(tmp_path / "out")["channels"]["scan"]["check"]
+    first = check["findings"][0]
+    assert first["voxel"] == list(voxel) and first["position"][-2:] == [-27, 21]
+    assert first["z"] > check["z_threshold"] and first["yardstick"] > first["result"]
+    page = Page((tmp_path / "out" / "report.html").read_text("utf-8"))
+    assert "too low" in page.text and (kind == "image" or f"{check['mlem_fwhm']:.1f} mm" in page.text)
+    assert {"class": "ring", "style": "top: 31.25%; left: 64.58%"} in page.all("span")
+
+
+@pytest.mark.parametrize("mishap", [lambda *_: signal.raise_signal(signal.SIGTERM), lambda *_: 1 / 0])
+def test_a_signal_or_a_fault_in_the_check_costs_only_the_check(tmp_path, monkeypatch, mishap):
+    monkeypatch.setattr(run, "checks_of", mishap)
+    assert command("run", write(tmp_path, phantom_config()), "--out", tmp_path / "out") == 0
+    saved = metrics(tmp_path / "out")
+    assert saved["status"] != "interrupted" and "check" not in saved["channels"]["pet"]
+    assert "checked against their data" in saved["warnings"][-1]
+    assert "not checked" in (tmp_path / "out" / "report.html").read_text("utf-8")
 
 
 def test_views_lie_the_same_however_the_volume_is_stored():

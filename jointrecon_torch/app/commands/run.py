@@ -13,9 +13,10 @@ from jointrecon_torch.app.commands.state_file import StateFile
 from jointrecon_torch.app.config.arguments import file_stems
 from jointrecon_torch.app.config.reading import read_config
 from jointrecon_torch.app.config.schema import Config
-from jointrecon_torch.app.experiment import build
+from jointrecon_torch.app.experiment import Experiment, build
 from jointrecon_torch.app.output import Saved, Writer, check_writable, text_writer
 from jointrecon_torch.app.provenance import code_digest
+from jointrecon_torch.app.report.checks import Check, checks_of
 from jointrecon_torch.app.report.metrics import metrics_of
 from jointrecon_torch.app.report.run_page import report_html
 from jointrecon_torch.app.signals import uninterrupted
@@ -61,6 +62,7 @@ def run(
     heading = {"task": task.text(), "code": code_digest(), "replaces": output.replaces}
     watcher = Watcher(experiment, file, heading, earlier)
     result, interrupted = watcher.run(quiet)
+    checks, doubts = ({}, []) if interrupted else _checks(experiment, result, plain)
 
     with uninterrupted():
         # The state goes first, since a SIGKILL may follow the SIGTERM.
@@ -68,12 +70,12 @@ def run(
         displaced = keep and not file.save(watcher.content) and file.is_taken
         metrics: dict[str, Any] = {
             "status": INTERRUPTED if interrupted else str(result.status),
-            "warnings": list(result.warnings),
+            "warnings": [*result.warnings, *doubts],
             "seconds": round(watcher.seconds, 3),
             "device": device,
             "fingerprint": task.text(),
         }
-        saved = output.publish("run", _parts(watcher, result, plain, metrics), metrics, taken=displaced)
+        saved = output.publish("run", _parts(watcher, result, plain, checks, metrics), metrics, taken=displaced)
         if keep and saved.folder != out:
             # The state follows its result, so that --resume works on that folder.
             if StateFile(saved.folder).save(watcher.content):
@@ -83,11 +85,23 @@ def run(
     return saved
 
 
+def _checks(experiment: Experiment, result: Result, plain: list[Tensor]) -> tuple[dict[int, Check], list[str]]:
+    """The results against their data, or else a warning. Neither a signal nor a fault may cost the finished images."""
+    try:
+        return checks_of(experiment, result, plain, _PLAIN_ITERATIONS), []
+    except KeyboardInterrupt:
+        return {}, ["The images are finished, but a signal came before they were checked against their data."]
+    except Exception as error:
+        return {}, [f"The images could not be checked against their data ({type(error).__name__}: {error})."]
+
+
 def _niftis(config: Config) -> list[str]:
     return [f"{stem}.nii.gz" for stem in file_stems(list(config.channels))]
 
 
-def _parts(watcher: Watcher, result: Result, plain: list[Tensor], metrics: dict[str, Any]) -> dict[str, Writer]:
+def _parts(
+    watcher: Watcher, result: Result, plain: list[Tensor], checks: dict[int, Check], metrics: dict[str, Any]
+) -> dict[str, Writer]:
     """The files of a result, the most precious first. The scores go into `metrics`, where the report finds them."""
     experiment, grid = watcher.experiment, watcher.experiment.grid
     images = {name: u.cpu().numpy() for name, u in zip(experiment.config.channels, result.images, strict=True)}
@@ -100,7 +114,7 @@ def _parts(watcher: Watcher, result: Result, plain: list[Tensor], metrics: dict[
     def measure(folder: Path) -> dict[str, Any]:
         path = folder / "config.toml"
         resolved.append(path.read_text(encoding="utf-8"))
-        metrics.update(metrics_of(experiment, read_config(path), result, plain, watcher.curves_to(result)))
+        metrics.update(metrics_of(experiment, read_config(path), result, plain, watcher.curves_to(result), checks))
         return metrics
 
     return {
@@ -108,7 +122,9 @@ def _parts(watcher: Watcher, result: Result, plain: list[Tensor], metrics: dict[
         "NIfTI files": write_niftis,
         "config": lambda folder: experiment.write_config(folder / "config.toml", result.parameters),
         "scores": measure,
-        "report": text_writer("report.html", lambda: report_html(experiment, result, plain, metrics, resolved[0])),
+        "report": text_writer(
+            "report.html", lambda: report_html(experiment, result, plain, checks, metrics, resolved[0])
+        ),
     }
 
 

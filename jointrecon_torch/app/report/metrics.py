@@ -9,6 +9,7 @@ from jointrecon_torch.app.config.reading import tables
 from jointrecon_torch.app.config.schema import Config
 from jointrecon_torch.app.experiment import Experiment
 from jointrecon_torch.app.manifest import as_json
+from jointrecon_torch.app.report.checks import Check
 from jointrecon_torch.solvers.result import Result
 
 
@@ -18,6 +19,7 @@ def metrics_of(
     result: Result,
     plain: list[Tensor],
     curves: list[dict[int, float]],
+    checks: dict[int, Check],
 ) -> dict[str, Any]:
     """Scores, parameters and history. What is not finite becomes None, since JSON has no such numbers."""
     channels, settings = {}, tables(resolved)["channels"]
@@ -37,6 +39,8 @@ def metrics_of(
             "history": {key: [step[key] for step in steps] for key in (steps[0] if steps else ())},
             "ssim_history": {"iteration": list(curves[index]), "ssim": list(curves[index].values())},
         }
+        if index in checks:
+            channels[name]["check"] = checks[index].figures(experiment.grid)
         if (given := experiment.inputs.get(index)) is not None:
             channels[name]["input"] = reference.scores(given.values)
             channels[name]["total_ratio"] = given.total_ratio(result.images[index])

@@ -10,6 +10,7 @@ from torch import Tensor
 from jointrecon_torch.app.config.schema import MRI, PET, ChannelTable
 from jointrecon_torch.app.experiment import Experiment
 from jointrecon_torch.app.report.charts import line_chart
+from jointrecon_torch.app.report.checks import Check, checkable
 from jointrecon_torch.app.report.pages import render
 from jointrecon_torch.app.report.views import views_of
 from jointrecon_torch.model.channel import Channel
@@ -18,6 +19,12 @@ from jointrecon_torch.pictures import COLOURS, displayed, png_uri, window
 from jointrecon_torch.solvers.result import Result
 
 _OPTIMALITY = {"gap": "gap", "image_constraint": "constraint on u", "auxiliary_constraint": "constraint on z"}
+
+_LEAST_DIFFERENCE = 0.25
+"""The difference's scale reaches at least this share of the images', so that slight noise looks slight."""
+
+_SCORE_RANGE = 1.5
+"""The map's scale in thresholds. Its colours then turn strong just below the threshold."""
 
 
 @dataclass(frozen=True)
@@ -30,7 +37,12 @@ class Panel:
 
 
 def report_html(
-    experiment: Experiment, result: Result, plain: list[Tensor], metrics: dict[str, Any], config: str
+    experiment: Experiment,
+    result: Result,
+    plain: list[Tensor],
+    checks: dict[int, Check],
+    metrics: dict[str, Any],
+    config: str,
 ) -> str:
     """The page, from the `plain` reconstructions and the text of the resolved `config`."""
     known = zip(experiment.config.priors or (), map(displayed, experiment.arguments.get("priors", ())), strict=True)
@@ -42,6 +54,7 @@ def report_html(
             baseline = _plain_name(experiment.channels[index], experiment.config.channels[name])
             before, scores = plain[index], figures["plain"]
         images = _images(experiment, index, result.images[index], before, baseline, (scores, figures))
+        checked = _checked(checks[index], images[1], experiment) if index in checks else []
         if index in experiment.inputs:
             images[2:2] = priors
         sections.append(
@@ -51,6 +64,8 @@ def report_html(
                 "baseline": baseline,
                 "baseline_scores": scores,
                 "images": _gallery(images, experiment),
+                "checked": checked,
+                "unchecked": index not in checks and index in checkable(experiment),
                 "maps": _gallery(_maps(result, index), experiment, first_view_only=True),
                 "charts": _charts(figures),
             }
@@ -60,7 +75,7 @@ def report_html(
         title=experiment.config.title or "Reconstruction",
         grid=experiment.grid,
         metrics=metrics,
-        warnings=result.warnings,
+        warnings=metrics["warnings"],
         sections=sections,
         priors=[] if experiment.inputs else _gallery(priors, experiment),
         config=config,
@@ -103,6 +118,29 @@ def _images(
     return [*panels, Panel(label, difference, (-reach, reach), "diverging")]
 
 
+def _checked(check: Check, like: Panel, experiment: Experiment) -> list[dict[str, Any]]:
+    """The result and its yardstick at equal resolution, in the colours of `like`, and where the data disagree."""
+    yardstick, result, residual = displayed(check.yardstick), displayed(check.result), check.residual
+    if (filters := check.filters) is None:
+        name, short, notes = "Input", "input", ("", "to the input's resolution")
+    else:
+        name, short = "Filtered MLEM", "MLEM"
+        notes = (f"{filters.iterations} iterations, {filters.mlem_fwhm:.1f} mm", f"{filters.result_fwhm:.1f} mm")
+    limits, difference = max(window(yardstick), window(result), key=lambda pair: pair[1]), result - yardstick
+    reach, z = (
+        max(window(abs(difference))[1], _LEAST_DIFFERENCE * limits[1]),
+        round(_SCORE_RANGE * residual.threshold, 1),
+    )
+    panels = [
+        Panel(name, yardstick, limits, like.colours, notes[0]),
+        Panel("Blurred result" if filters is None else "Filtered result", result, limits, like.colours, notes[1]),
+        # The data come first, so that red means the same here as in the map beside it.
+        Panel("Difference", -difference, (-reach, reach), "diverging", f"{short} − result"),
+        Panel("Residual", displayed(residual.scores), (-z, z), "scores", "in standard deviations"),
+    ]
+    return _gallery(panels, experiment, marked=[peak.voxel for peak in residual.peaks])
+
+
 def _maps(result: Result, index: int) -> list[Panel]:
     panels = []
     if len(result.unconverged) == len(result.images):
@@ -114,8 +152,13 @@ def _maps(result: Result, index: int) -> list[Panel]:
     return panels
 
 
-def _gallery(panels: list[Panel], experiment: Experiment, first_view_only: bool = False) -> list[dict[str, Any]]:
-    """Each panel's pictures. Signals on the same scale share a chart."""
+def _gallery(
+    panels: list[Panel], experiment: Experiment, first_view_only: bool = False, marked: Sequence[tuple[int, ...]] = ()
+) -> list[dict[str, Any]]:
+    """Each panel's pictures. Signals on the same scale share a chart.
+
+    The `marked` voxels get numbered rings, and a volume is cut through the first of them.
+    """
     if len(experiment.grid.shape) == 1:
         groups: dict[Any, list[Panel]] = {}
         for panel in panels:
@@ -128,13 +171,14 @@ def _gallery(panels: list[Panel], experiment: Experiment, first_view_only: bool 
             }
             for group in groups.values()
         ]
-    views = views_of(experiment.grid)
+    views = views_of(experiment.grid, marked[0] if marked else None)
     if first_view_only:
         views = [max(views, key=lambda view: view.of(np.empty(experiment.grid.shape, bool)).size)]
     return [
         {
             **vars(panel),
             "stops": ", ".join(COLOURS[panel.colours]),
+            "places": [[view.place(voxel, experiment.grid.shape) for voxel in marked] for view in views],
             "pictures": [(view, png_uri(view.of(panel.values), *panel.limits, panel.colours)) for view in views],
         }
         for panel in panels

@@ -1,5 +1,6 @@
 """Which planes of an image the report shows, and which way up."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -24,9 +25,20 @@ class View:
         plane = np.moveaxis(image, (self.rows[0], self.columns[0]), (0, 1))[:: self.rows[1], :: self.columns[1]]
         return plane if plane.ndim == 2 else plane[..., self.index]
 
+    def place(self, voxel: Sequence[int], shape: Sequence[int]) -> tuple[float, float] | None:
+        """A voxel's distances from the picture's top and left, as shares of its size. None if it is off the plane."""
+        shown = (self.rows[0], self.columns[0])
+        if any(index != self.index for axis, index in enumerate(voxel) if axis not in shown):
+            return None
+        top, left = (0.5 + way * ((voxel[axis] + 0.5) / shape[axis] - 0.5) for axis, way in (self.rows, self.columns))
+        return top, left
 
-def views_of(grid: Grid) -> list[View]:
-    """A 2D image, or a volume's three central planes. With an affine they lie as radiologists expect."""
+
+def views_of(grid: Grid, through: Sequence[int] | None = None) -> list[View]:
+    """A 2D image, or a volume's three planes `through` a voxel, by default the central one.
+
+    With an affine they lie as radiologists expect.
+    """
     ndim, extent = len(grid.shape), np.multiply(grid.shape, grid.spacing)
     axes, names = [(axis, 1) for axis in range(ndim)], [f"axis {axis}" for axis in range(ndim)]
     if grid.affine is not None:
@@ -41,6 +53,6 @@ def views_of(grid: Grid) -> list[View]:
     views = []
     for axis, _ in axes:
         rows, columns = (pair for pair in axes if pair[0] != axis)
-        index = grid.shape[axis] // 2
+        index = grid.shape[axis] // 2 if through is None else through[axis]
         views.append(View(f"{names[axis]}, plane {index}", rows, columns, index, extent[columns[0]] / extent[rows[0]]))
     return views
