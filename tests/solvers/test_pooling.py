@@ -113,7 +113,7 @@ def test_each_case_of_a_batch_is_pooled_as_it_would_be_alone(phantom):
 @pytest.mark.parametrize("given", [{"alpha": 1.0}, {"iterations": 3}, {"pool": False}, {"callback": lambda r: True}])
 def test_when_a_run_is_not_pooled(phantom, given):
     result = run(scan(phantom.pet), phantom.mri, **given)
-    assert "pool" not in result.parameters and not result.findings
+    assert "pool" not in result.parameters and not result.disagreement
 
 
 def test_a_gradient_is_never_dropped(phantom, caplog):

@@ -55,7 +55,7 @@ def pooled(
     image, start = alone.image, close.image
     if trust.min() < 1 - _NEGLIGIBLE:
         image = whole.fit(plain, alone.strength, image, _AFTER)
-    if (trust * image).sum() <= _NEGLIGIBLE * image.sum():
+    if (trust * rough).sum() <= _NEGLIGIBLE * rough.sum():
         return Pooled(whole.rescaled(image), 0 * rough, alone.strength, support)
     share = ((trust - _NEGLIGIBLE) / (1 - 2 * _NEGLIGIBLE)).clamp(0, 1)
     if strength is None:
