@@ -1,6 +1,7 @@
 """Which voxels are alike: near each other, of one intensity in a guiding image, and in a region of similar uptake.
 
-The constants were chosen on lifelike simulations of BrainWeb's subject04 and of two real PET images.
+The constants were chosen on lifelike simulations of BrainWeb's subject04, of two real PET images and of six
+procedural heads.
 """
 
 import math
@@ -25,7 +26,7 @@ _LEAST_REACH = 2.0
 _INTENSITY_STEP = 0.25
 """The difference that tells two tissues apart, in standard deviations of the guide where there is uptake."""
 
-_UPTAKE_STEP = 0.2
+_UPTAKE_STEP = 0.22
 """The same for the root of the coarse uptake over its typical level. It keeps the scalp apart from the brain."""
 
 _MOST_STEPS = 15

@@ -14,10 +14,11 @@ from jointrecon_torch.solvers.automatic.noise import Noise
 _SMOOTH, _UNGUIDED, _GUIDED = 200.0, 80.0, 300.0
 """Strengths: of the first image, and where the two searches begin. A guide that fits its PET bears the last one."""
 
-_SHRINK = 0.7
-"""Withheld data judge an image through the scanner's blur, and so ask for more strength than is best for its detail."""
+_COUNTS, _IMAGE = 1.2, 0.6
+"""Factors on the strength that predicts best. The release gives contrast back, so counts bear a little more. An
+image's noise is estimated on the high side, and it bears less."""
 
-_FIRST, _FINAL, _AFTER = 25, 45, 25
+_FIRST, _FINAL, _AFTER = 25, 35, 25
 """Evaluations for the first image, for the fit to all data, and after the release. Twice as many change little."""
 
 _NEGLIGIBLE = 0.05
@@ -60,7 +61,7 @@ def pooled(
     share = ((trust - _NEGLIGIBLE) / (1 - 2 * _NEGLIGIBLE)).clamp(0, 1)
     if strength is None:
         best = trial.within(share, alone.image).best(penalty, close)
-        strength, start = _SHRINK * best.strength, best.image
+        strength, start = best.strength * (_IMAGE if noise.correlations[0] else _COUNTS), best.image
     guided = whole.fit(penalty, strength, start, _FINAL)
     hold = hold_of(whole, guided, likeness)
     guided = whole.fit(penalty.loosened(hold), strength, guided, _AFTER)

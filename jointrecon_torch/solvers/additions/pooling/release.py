@@ -13,7 +13,7 @@ from jointrecon_torch.tensors import MEDIAN_OF_ABSOLUTE_NORMAL, safe_divide
 _BLOBS = (0.2, 0.3, 0.45)
 """Their widths, in reaches: in a head, lesions of 2 to 6 mm radius."""
 
-_HALF_FREE, _STEEPNESS = 3.7, 5
+_HALF_FREE, _STEEPNESS = 3.5, 5
 """A blob of this many standard deviations halves a voxel's ties. A steeper or earlier release frees noise too."""
 
 _EMPTY = 0.1
@@ -24,7 +24,7 @@ _LEAST_HOLD = 0.02
 
 
 def hold_of(evidence: Evidence, image: Tensor, likeness: Likeness) -> Tensor:
-    """The share of its ties that each voxel keeps: 1 / (1 + (z / 3.7)⁵), for a blob of z standard deviations."""
+    """The share of its ties that each voxel keeps: 1 / (1 + (z / 3.5)⁵), for a blob of z standard deviations."""
     channel, inside = evidence.channel, likeness.blur(image, 1) > 0.2 * evidence.level
     # Where the image is 0 the data may push as they like.
     force = evidence.force(image) * (image / (_EMPTY * evidence.level)).clamp(max=1)
