@@ -37,6 +37,19 @@ class PhantomTable(Table):
     seed: Seed = 0
     lesion_radius: NonNegative | None = None
     levels: dict[str, list[NonNegative]] | None = None
+    lifelike: bool | None = None
+    tracer: Literal["fdg", "receptor", "amyloid", "amino-acid", "random"] | None = None
+    lesions: bool | None = None
+    height: float | None = None
+    tissues: dict[str, str] | None = None
+
+    @model_validator(mode="after")
+    def _keys_of_its_kind(self) -> Self:
+        for key in ("lesion_radius", "levels") if self.lifelike else ("tracer", "lesions", "height", "tissues"):
+            if getattr(self, key) is not None:
+                cure = "is for the plain phantom. A lifelike one takes tracer, lesions and tissues."
+                raise ValueError(f"{key} {cure if self.lifelike else 'needs lifelike = true.'}")
+        return self
 
 
 class Simulate(Table):
@@ -45,6 +58,11 @@ class Simulate(Table):
     counts: Positive | None = None
     noise: NonNegative | None = None
     seed: Seed = 0
+    randoms: NonNegative | None = None
+    scatter: NonNegative | None = None
+    true_fwhm: Widths | None = None
+    rotation: float | list[float] | None = None
+    shift: list[float] | None = None
 
 
 class Scanner(Table):
@@ -115,6 +133,8 @@ class ChannelTable(Settings, Geometry, Scan):
             needed, other = ("counts", "noise") if self.type == "pet" else ("noise", "counts")
             if getattr(self.simulate, needed) is None or getattr(self.simulate, other) is not None:
                 raise ValueError(f"simulate needs {needed}, and not {other}, for the type {self.type!r}.")
+            if self.type != "pet" and (self.simulate.randoms, self.simulate.scatter) != (None, None):
+                raise ValueError('simulate takes randoms and scatter only for the type "pet".')
         return self
 
 

@@ -2,13 +2,14 @@
 
 from torch import Tensor
 
-from jointrecon_torch.app.config.schema import ChannelTable
+from jointrecon_torch.app.config.schema import MRI, ChannelTable, Picture
 from jointrecon_torch.app.loading.files import Files
+from jointrecon_torch.app.loading.lifelike import lifelike_signal
 from jointrecon_torch.app.loading.simulated import TrueImage
 from jointrecon_torch.model.fidelities import Gaussian
 from jointrecon_torch.operators.base import LinearOperator
 from jointrecon_torch.simulation import gaussian_data
-from jointrecon_torch.tensors import check_nonnegative, safe_divide
+from jointrecon_torch.tensors import check_nonnegative, safe_divide, with_precision
 
 
 def weighted(data: Tensor, table: ChannelTable, files: Files) -> Gaussian:
@@ -22,6 +23,9 @@ def weighted(data: Tensor, table: ChannelTable, files: Files) -> Gaussian:
     return Gaussian(data, safe_divide(1, variance))
 
 
-def simulated(operator: LinearOperator, subject: TrueImage, table: ChannelTable) -> Tensor:
+def simulated(operator: LinearOperator, subject: TrueImage, table: MRI | Picture) -> Tensor:
     assert table.simulate is not None
-    return gaussian_data(operator, subject.image, table.simulate.noise or 0, table.simulate.seed)
+    image = subject.image
+    if subject.head is not None:
+        image = with_precision(lifelike_signal(subject.head, table), image.dtype)
+    return gaussian_data(operator, image, table.simulate.noise or 0, table.simulate.seed)

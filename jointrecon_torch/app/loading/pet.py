@@ -14,6 +14,7 @@ from jointrecon_torch.app.config.schema import PET
 from jointrecon_torch.app.loading.files import Files
 from jointrecon_torch.app.loading.gaussian import weighted
 from jointrecon_torch.app.loading.grids import Grid, moved, spread
+from jointrecon_torch.app.loading.lifelike import lifelike_counts
 from jointrecon_torch.app.loading.simulated import TrueImage
 from jointrecon_torch.model.channel import Channel
 from jointrecon_torch.model.fidelities import Fidelity, Gaussian, Poisson
@@ -56,6 +57,9 @@ def build_pet(table: PET, files: Files, subject: TrueImage | None, shared: Grid 
     for factor in table.factors or ():
         factors = factors * _like_sinogram(files.array(factor), shape, "factors")
     background = _background(table, files, (factors > 0).expand(shape))
+    if subject is not None and subject.head is not None:
+        scan = lifelike_counts(subject.head, table, scanner)
+        counts, factors, background = (t.to(files.precision) for t in (scan.counts, scan.factors, scan.background))
     if mu is not None and mu_grid is not None:
         with about("attenuation"):
             mu = moved(mu, mu_grid, grid) / (10 if table.attenuation_units == "1/cm" else 1)
