@@ -143,6 +143,13 @@ def study(
         list[str] | None,
         typer.Option("--sampling", metavar="NAME", help="Only this sampling. May be repeated."),
     ] = None,
+    lifelike: Annotated[
+        bool, typer.Option("--lifelike", help="Use lifelike cases instead of the paper's experiment.")
+    ] = False,
+    names: Annotated[
+        list[str] | None,
+        typer.Option("--case", metavar="NAME", help="With --lifelike, only this case. May be repeated."),
+    ] = None,
     tune: Annotated[bool, typer.Option("--tune", help="Tune each cell on the first subject.")] = False,
     runs: Annotated[int, typer.Option(min=1, help="The runs that --tune spends on each search.")] = 20,
     parameters: Parameters = None,
@@ -151,9 +158,25 @@ def study(
     overwrite: Overwrite = False,
     quiet: Quiet = False,
 ) -> None:
-    """Compare every method on the paper's four samplings. Run it again to resume."""
-    from jointrecon_torch.app.commands.study import cases, table
+    """Compare every method on the paper's four samplings, or on lifelike brains. Run it again to resume."""
+    if lifelike and set(samplings or ()) - {"full"}:
+        raise ValueError("The lifelike study has fully sampled MRI only. Leave out --sampling.")
+    if names and not lifelike:
+        raise ValueError("--case needs --lifelike. For one subject of the paper's experiment, give it as --data.")
+    from jointrecon_torch.app.commands.study import cases, lifelike_cases, lifelike_table, table
 
+    if lifelike:
+        lifelike_table.lifelike_study(
+            lifelike_cases.lifelike_subjects(data, size, names or ()),
+            out,
+            methods=methods or (),
+            parameters_file=parameters,
+            runs=runs if tune else None,
+            device=device,
+            overwrite=overwrite,
+            quiet=quiet,
+        )
+        return
     table.study(
         cases.subjects_in(data, size),
         out,

@@ -15,7 +15,7 @@ from collections.abc import Callable
 
 from jointrecon_torch.baselines.guided import bowsher, directional_tv
 from jointrecon_torch.baselines.joint import joint_tv, lpls, nuclear_tv, qpls
-from jointrecon_torch.baselines.separate import bregman_tv, mlem, tv, zero_filling
+from jointrecon_torch.baselines.separate import bregman_tv, filtered_mlem, mlem, tv, zero_filling
 from jointrecon_torch.solvers.result import Result
 
 METHODS: dict[str, Callable[..., Result]] = {
@@ -36,6 +36,7 @@ __all__ = [
     "bowsher",
     "bregman_tv",
     "directional_tv",
+    "filtered_mlem",
     "joint_tv",
     "lpls",
     "mlem",

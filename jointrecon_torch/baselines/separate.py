@@ -18,6 +18,7 @@ from jointrecon_torch.baselines.runs import (
     counts,
     follow,
 )
+from jointrecon_torch.operators.blur import GaussianBlur
 from jointrecon_torch.solvers.bregman import coupled_bregman
 from jointrecon_torch.solvers.inputs import checked_channels
 from jointrecon_torch.solvers.plain import plain_reconstruction
@@ -46,6 +47,21 @@ def mlem(
 
 
 zero_filling = mlem
+
+
+@torch.no_grad()
+def filtered_mlem(
+    channels: Channels, *, iterations: Counts = 80, fwhm: Numbers = 4.7, voxel_size: Numbers = 1.0
+) -> Result:
+    """The clinic's image: MLEM, and then a Gaussian filter of `fwhm` mm on the channels that hold counts.
+
+    The defaults are a yardstick for brain PET with a resolution of 4 mm: MLEM has nearly converged, and the filter
+    (σ = 2 mm) leaves about the resolution of a clinical image.
+    """
+    channels = checked_channels(channels)
+    blur, result = GaussianBlur(channels[0].shape, fwhm, voxel_size), mlem(channels, iterations=iterations)
+    images = tuple(blur(u) if c.fidelity.counted else u for c, u in zip(channels, result.images, strict=True))
+    return replace(result, images=images, parameters=result.parameters | {"fwhm": fwhm, "voxel_size": voxel_size})
 
 
 @torch.no_grad()

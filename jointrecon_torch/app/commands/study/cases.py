@@ -34,11 +34,12 @@ class StudyCase:
     channels: tuple[Channel, ...]
     references: tuple[Reference, ...]
     voxel_size: tuple[float, ...]
-    load: Callable[[dict[str, Any]], Experiment]
-    """Loads a BrainWeb config's tables for this subject."""
+    load: Callable[[dict[str, Any]], Experiment] | None = None
+    """Loads a BrainWeb config's tables for this subject, if it is one of the paper's experiment."""
 
     def run_config(self, content: dict[str, Any]) -> Result:
         """Reconstruct these channels as a config says."""
+        assert self.load is not None
         with torch.no_grad():
             return replace(self.load(content), channels=list(self.channels)).run()
 

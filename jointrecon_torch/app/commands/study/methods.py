@@ -2,6 +2,7 @@
 
 import inspect
 import tomllib
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -10,10 +11,11 @@ import torch
 from torch import Tensor
 
 from jointrecon_torch.app.commands.study.cases import CONFIGS, SAMPLINGS, StudyCase
+from jointrecon_torch.app.commands.study.scenes import without_phase
 from jointrecon_torch.app.config.calls import checked_keywords
 from jointrecon_torch.app.config.keys import about, check_known
 from jointrecon_torch.app.config.reading import read_config, tables
-from jointrecon_torch.baselines import METHODS
+from jointrecon_torch.baselines import METHODS, filtered_mlem
 from jointrecon_torch.io import read_text
 from jointrecon_torch.solvers.bregman import coupled_bregman
 from jointrecon_torch.solvers.inner.settings import PDHG
@@ -42,6 +44,7 @@ class Row:
 
 ROWS = {
     "mlem": Row("No prior", ("pet", "mri")),
+    "filtered_mlem": Row("Filtered MLEM", tuned=False),
     "tv": Row("TV", ("pet", "mri")),
     "bregman_tv": Row("Bregman TV", ("pet", "mri")),
     "joint_tv": Row("Joint TV"),
@@ -53,7 +56,22 @@ ROWS = {
     "coupled_bregman": Row("The paper's method"),
     "guarded": Row("With the guard", tuned=False),
     "best": Row("Best config", tuned=False),
+    "automatic": Row("Automatic", tuned=False),
+    "registered": Row("Automatic, registering", tuned=False),
 }
+
+_FIXED: dict[str, Options] = {
+    "filtered_mlem": {"iterations": [80, 1]},
+    "automatic": {},
+    "registered": {"register": [True, False]},
+}
+"""The rows whose keywords are in no file of parameters."""
+
+PAPER_ROWS = [name for name in ROWS if name not in _FIXED]
+LIFELIKE_ROWS = [name for name in ROWS if name not in ("guarded", "best")]
+"""What each study has by default. The guard and the best configs are made for the paper's piecewise constant PET."""
+
+_FUNCTIONS: dict[str, Callable[..., Result]] = {**METHODS, "filtered_mlem": filtered_mlem}
 
 
 @dataclass(frozen=True)
@@ -71,10 +89,12 @@ class Job:
             return case.run_config(options)
         if "solver" in options:
             options["solver"] = list(map(_solver, per_channel(options["solver"], len(channels), "solver")))
+        if self.method in ("qpls", "lpls"):  # Parallel level sets are defined for real images only.
+            channels[1] = without_phase(channels[1], case.voxel_size)
         if source:
             options["start" if self.part == "both" else "priors"] = source
         with torch.no_grad(), about(self.method):
-            return METHODS.get(self.method, coupled_bregman)(channels, **options, voxel_size=case.voxel_size)
+            return _FUNCTIONS.get(self.method, coupled_bregman)(channels, **options, voxel_size=case.voxel_size)
 
 
 def _solver(table: Options) -> PDHG:
@@ -86,6 +106,8 @@ def job_of(parameters: Parameters, sampling: str, method: str, part: str, option
     if method == "best":
         config = read_config(CONFIGS / "brainweb" / f"{sampling}-best.toml")
         return Job(method, part, tables(config))
+    if method in _FIXED:
+        return Job(method, part, _FIXED[method])
     if method == "guarded":
         plain = job_of(parameters, sampling, "coupled_bregman", part)
         return Job(method, part, plain.options | {"guard": [True, False]})

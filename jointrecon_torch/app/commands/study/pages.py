@@ -1,7 +1,8 @@
-"""The pages of the two studies."""
+"""The pages of the studies."""
 
 import statistics
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 from torch import Tensor
@@ -23,6 +24,33 @@ _PAPER = {
 """Table 1 of Rasch, Brinkmann and Burger (2018), for display: PET and MRI SSIM at each sampling."""
 
 TITLES = {name: row.title for name, row in ROWS.items()}
+
+
+@dataclass(frozen=True)
+class _Column:
+    """A score of the lifelike study, which is the better the nearer it is to `ideal`."""
+
+    title: str
+    ideal: float
+    digits: int
+
+    def best(self, values: Iterable[float]) -> float:
+        return min(values, key=lambda value: abs(value - self.ideal))
+
+    def text(self, value: float) -> str:
+        return f"{value:.{self.digits}f}"
+
+
+_COLUMNS = {
+    "pet_ssim": _Column("PET SSIM", 1, 3),
+    "mri_ssim": _Column("MRI SSIM", 1, 3),
+    "coarse_error": _Column("Coarse error", 0, 3),
+    "invented_hot_spot": _Column("Invented hot spot", 0, 1),
+    "recovery_pet_lesion": _Column("Recovery: 5 mm", 1, 2),
+    "recovery_pet_small_lesion": _Column("3 mm", 1, 2),
+    "recovery_pet_deficit": _Column("Deficit", 1, 2),
+    "recovery_mri_lesion": _Column("Under MRI's lesion", 1, 2),
+}
 
 
 def picture(image: Tensor, low: float, high: float, colours: str) -> dict[str, Any]:
@@ -68,6 +96,26 @@ def table_html(
         titles=TITLES,
         galleries=galleries,
         paper={method: dict(zip(SAMPLINGS, row, strict=True)) for method, row in _PAPER.items()},
+        parameters=parameters,
+        tuned_on=tuned_on,
+        warnings=warnings,
+    )
+
+
+def lifelike_html(
+    records: Sequence[Record],
+    galleries: Mapping[str, Any],
+    parameters: str,
+    tuned_on: str | None,
+    warnings: Sequence[str],
+) -> str:
+    """The page of `jointrecon study --lifelike`, with a gallery for each subject."""
+    return render(
+        "study_lifelike.html",
+        records=records,
+        columns=_COLUMNS,
+        titles=TITLES,
+        galleries=galleries,
         parameters=parameters,
         tuned_on=tuned_on,
         warnings=warnings,

@@ -1,4 +1,4 @@
-"""Variants of a case for the lesion study: other lesions, other noise, and a patient who moved."""
+"""Variants of a case for the studies: other lesions, other noise, a patient who moved, and an MRI without phase."""
 
 import math
 from dataclasses import replace
@@ -9,7 +9,9 @@ import torch
 from torch import Tensor
 
 from jointrecon_torch.app.commands.study.cases import StudyCase
+from jointrecon_torch.model.channel import Channel
 from jointrecon_torch.model.fidelities import Gaussian, Poisson
+from jointrecon_torch.operators.blur import GaussianBlur
 from jointrecon_torch.simulation import poisson_data
 
 RADII = (8.0, 6.0, 4.0, 3.0, 2.0)
@@ -21,6 +23,9 @@ LEVELS = {"hot": 1.0, "cold": 0.0}
 
 _APART = 16.0
 """The gap between lesions in mm: four times the scanner's resolution."""
+
+_PHASE_FWHM = 10.0
+"""In mm. A phase that is smoothed by this much has little noise left, and still follows that of a coil."""
 
 
 def without_lesion(case: StudyCase) -> tuple[Tensor, Tensor]:
@@ -69,3 +74,12 @@ def shifted(case: StudyCase, distance: float) -> StudyCase:
     frequency = (torch.arange(size, device=mri.data.device) - size // 2) / (size * case.voxel_size[-1])
     kspace = mri.data * torch.exp(-2j * math.pi * frequency * distance)
     return replace(case, channels=(pet, replace(mri, fidelity=Gaussian(kspace))))
+
+
+def without_phase(mri: Channel, voxel_size: tuple[float, ...]) -> Channel:
+    """A fully sampled MRI channel with the smooth phase of its image taken out of the data, so that it is real."""
+    if mri.nonnegative:
+        return mri
+    image = mri.operator.adjoint(mri.data)
+    phase = GaussianBlur(mri.shape, _PHASE_FWHM, voxel_size)(image).sgn()
+    return replace(mri, fidelity=Gaussian(mri.operator(image * phase.conj())), nonnegative=True)

@@ -26,7 +26,7 @@ class Store:
         return float(self._outcome(case, job, whole=False)["ssim"])
 
     def images(self, case: StudyCase, jobs: Sequence[Job]) -> list[Tensor]:
-        """The images of these jobs, in order, on the CPU."""
+        """The images of these jobs, in order, on the CPU. Of a complex one, the magnitude."""
         return [image for job in jobs for image in torch.from_numpy(self._outcome(case, job)["images"])]
 
     def disagreement(self, case: StudyCase, job: Job) -> Tensor | None:
@@ -48,7 +48,7 @@ class Store:
             self._noted = True
             note_outdated(self.folder)
         result = job.run(case, self.images(case, [job.source]) if job.source else [])
-        images = torch.stack(result.images).cpu()
+        images = torch.stack([u.abs() if u.is_complex() else u for u in result.images]).cpu()
         scores = [case.references[i].ssim(image) for i, image in zip(PARTS[job.part], images, strict=True)]
         outcome = {"version": np.array(VERSION), "origin": np.array(origin), "ssim": torch.stack(scores).mean().numpy()}
         if whole:

@@ -9,7 +9,7 @@ from tqdm import tqdm
 
 from jointrecon_torch.app.commands.study import tuning
 from jointrecon_torch.app.commands.study.cases import SAMPLINGS, Subject
-from jointrecon_torch.app.commands.study.methods import ROWS, VERSION, jobs_of, read_parameters
+from jointrecon_torch.app.commands.study.methods import PAPER_ROWS, ROWS, VERSION, jobs_of, read_parameters
 from jointrecon_torch.app.commands.study.pages import gallery, table_html
 from jointrecon_torch.app.commands.study.saving import Record, csv_text, save
 from jointrecon_torch.app.commands.study.store import Store
@@ -33,7 +33,7 @@ def study(
     check_known(methods, ROWS, "method")
     check_known(samplings, SAMPLINGS, "sampling")
     # The table's order puts each method after those that it builds on.
-    methods = [name for name in ROWS if name in (methods or ROWS)]
+    methods = [name for name in ROWS if name in (methods or PAPER_ROWS)]
     samplings = [name for name in SAMPLINGS if name in (samplings or SAMPLINGS)]
     output = Output.claim(out, ["table.csv", "parameters.toml", "report.html"], overwrite)
     parameters, store = read_parameters(parameters_file), Store(out / "runs")

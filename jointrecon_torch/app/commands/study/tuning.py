@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.optimize
@@ -46,7 +46,9 @@ def search(score: Callable[..., float], start: tuple[float, ...], runs: int) -> 
     return max(seen, key=seen.__getitem__)
 
 
-def tune(store: Store, case: StudyCase, parameters: Parameters, sampling: str, method: str, runs: int) -> None:
+def tune(
+    store: Store, case: StudyCase, parameters: Parameters, sampling: str, method: str, runs: int, lifelike: bool = False
+) -> None:
     """Put a cell's best keywords into `parameters`, where the cells that build on it find them."""
     fixed: Options = {}
     if ROWS[method].parts == ("pet",):
@@ -54,7 +56,10 @@ def tune(store: Store, case: StudyCase, parameters: Parameters, sampling: str, m
         fixed["guide_method"] = max(guides, key=guides.__getitem__)
 
     def best(part: str) -> Options:
-        space = _paper_space(sampling) if method == "coupled_bregman" else _SPACES[method, part]
+        if lifelike:
+            space = _lifelike_space(method, part)
+        else:
+            space = _paper_space(sampling) if method == "coupled_bregman" else _SPACES[method, part]
 
         def score(*point: float) -> float:
             options = {"iterations": _ROUGH} | fixed | space.options(*point)
@@ -108,6 +113,35 @@ _SPACES = {
     ("directional_tv", "pet"): Space((1, 0.03), lambda alpha, edge: {"alpha": alpha, "edge": edge}),
 }
 """Each start is a rough guess for the BrainWeb cases, whose PET reaches 10 and whose MRI reaches 1."""
+
+_LIFELIKE_STARTS = {
+    ("mlem", "pet"): (80,),
+    ("tv", "pet"): (10,),
+    ("bregman_tv", "pet"): (0.4, 17),
+    ("bregman_tv", "mri"): (8, 5),
+    ("joint_tv", "both"): (3, 60, 0.003),
+    ("nuclear_tv", "both"): (3, 60, 0.002),
+    ("qpls", "both"): (0.02, 210, 0.0022),
+    ("lpls", "both"): (0.17, 40, 0.022),
+    ("directional_tv", "pet"): (3, 0.0124),
+}
+"""About the best points on the paper's fully sampled case, which has the same scale and the same true counts."""
+
+
+def _lifelike_space(method: str, part: str) -> Space:
+    """As for the paper's cases. In the paper's method the MRI borrows nothing, so only PET's three are searched."""
+    if method != "coupled_bregman":
+        return replace(_SPACES[method, part], start=_LIFELIKE_STARTS.get((method, part), _SPACES[method, part].start))
+
+    def options(alpha: float, odds: float, iterations: float) -> Options:
+        return {
+            "alpha": [alpha, 1.0],
+            "own_weight": [_rounded(odds / (1 + odds)), 1.0],
+            "iterations": [_count(iterations), 24],
+            "solver": {"max_iterations": 3, "regulariser_steps": 15},
+        }
+
+    return Space((0.2, 0.05, 40), options)
 
 
 def _paper_space(sampling: str) -> Space:
