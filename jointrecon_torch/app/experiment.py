@@ -56,7 +56,10 @@ class Experiment:
                 given = {name: arguments[name] for name in ("alpha", "own_weight") if name in arguments}
                 result = replace(result, parameters=result.parameters | given)
             if any(source.measured is not None for source in self.inputs.values()):
-                images = (self.inputs[i].masked(u) if i in self.inputs else u for i, u in enumerate(result.images))
+                images = (
+                    self.inputs[i].masked(u, result.motion.get(i)) if i in self.inputs else u
+                    for i, u in enumerate(result.images)
+                )
                 result = replace(result, images=tuple(images))
             return result
 

@@ -85,11 +85,29 @@ class Rigid(LinearOperator):
     def _adjoint(self, y: Tensor) -> Tensor:
         return self._each(spread, y)
 
+    def inverse(self) -> "Rigid":
+        """The motion that undoes this one."""
+        shift, angles = inverse_motion(self.shift.double(), self._angles().double())
+        return Rigid(self.shape, shift, angles.squeeze(-1), self.voxel_size)
+
     def extra_repr(self) -> str:
         if self.batch:
             return f"{self.shape}, batch={self.batch}"
         shift, angles = (", ".join(f"{v:.2f}" for v in values.tolist()) for values in (self.shift, self._angles()))
         return f"{self.shape}, shift=({shift}), rotation=({angles})"
+
+
+def inverse_motion(shift: Tensor, angles: Tensor) -> tuple[Tensor, Tensor]:
+    """The shift and the angles, as for `rotation_matrix`, that undo the given ones."""
+    back = rotation_matrix(angles).mT
+    if angles.shape[-1] == 3:
+        turns = [
+            back[..., 2, 1].atan2(back[..., 2, 2]),
+            -back[..., 2, 0].asin(),
+            back[..., 1, 0].atan2(back[..., 0, 0]),
+        ]
+        angles = -torch.stack(turns, -1).rad2deg()
+    return -(back @ shift[..., None])[..., 0], -angles
 
 
 def rotation_matrix(angles: Tensor) -> Tensor:

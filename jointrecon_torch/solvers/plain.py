@@ -26,8 +26,9 @@ def mlem(channel: Channel, iterations: int, start: Tensor | None = None) -> Tens
     if sensitivity.is_complex():
         raise ValueError(f"Counts need a real operator, but {type(operator).__name__} is complex. Use Gaussian.")
     sensitivity = sensitivity.abs()
-    counts = fidelity.data.sum(last_axes(len(operator.data_shape))).reshape(*channel.batch, *[1] * sensitivity.ndim)
-    image = safe_divide(counts, sensitivity.sum()) * (sensitivity > 0) if start is None else start
+    counts = fidelity.data.sum(last_axes(len(operator.data_shape))).reshape(*channel.batch, *[1] * len(channel.shape))
+    whole = sensitivity.sum(last_axes(len(channel.shape)), keepdim=True)
+    image = safe_divide(counts, whole) * (sensitivity > 0) if start is None else start
     for _ in range(iterations):
         mean = fidelity.mean(operator(image))
         # A floor, since a mean that only rounding keeps from 0 would overflow the ratio or its derivative.

@@ -41,6 +41,8 @@ def test_three_angles_are_scipys_extrinsic_ones():
     end = Rotation.from_euler("xyz", angles, degrees=True).apply(start) + shift
     moved = jr.Rigid(shape, shift, angles, spacing)(blob(shape, spacing, start, 4))
     torch.testing.assert_close(moved, blob(shape, spacing, end, 4), atol=8e-3, rtol=0)
+    back = jr.Rigid(shape, shift, angles, spacing).inverse()(moved)
+    torch.testing.assert_close(back, blob(shape, spacing, start, 4), atol=2e-2, rtol=0)
 
 
 def test_half_a_voxel_adds_no_blur():

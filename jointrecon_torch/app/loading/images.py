@@ -16,6 +16,7 @@ from jointrecon_torch.model.channel import Channel
 from jointrecon_torch.model.fidelities import Gaussian
 from jointrecon_torch.operators.base import Identity, LinearOperator
 from jointrecon_torch.operators.blur import GaussianBlur
+from jointrecon_torch.operators.rigid import Rigid
 from jointrecon_torch.tensors import safe_divide
 
 _NOTABLE_SHARE = 0.02
@@ -38,9 +39,12 @@ class InputImage:
     total: float | None
     measured: Tensor | None = None
 
-    def masked(self, image: Tensor) -> Tensor:
+    def masked(self, image: Tensor, motion: Rigid | None = None) -> Tensor:
         """The image without what the regulariser has filled in where there are no data."""
-        return image if self.measured is None else image * self.measured.to(image.device)
+        if self.measured is None:
+            return image
+        measured = self.measured.to(image.device)
+        return image * (measured if motion is None else motion.inverse()(measured) > 0.5)
 
     def total_ratio(self, image: Tensor) -> float | None:
         """The integral of `image` over that of the input, within the grid. It needs a real, positive total."""

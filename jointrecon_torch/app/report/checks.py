@@ -1,6 +1,6 @@
 """Holds each PET result against its data, for the report and metrics.json."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from jointrecon_torch.app.experiment import Experiment
 from jointrecon_torch.app.loading.grids import Grid
 from jointrecon_torch.model.channel import Channel
 from jointrecon_torch.operators.base import Composition
+from jointrecon_torch.solvers.additions.registration.placed import with_motion
 from jointrecon_torch.solvers.checking.comparison import EqualResolution, Residual, at_equal_resolution, residual_of
 from jointrecon_torch.solvers.result import Result
 from jointrecon_torch.tensors import safe_divide
@@ -76,13 +77,19 @@ def checks_of(experiment: Experiment, result: Result, plain: list[Tensor], done:
         channel, image = experiment.channels[index], result.images[index]
         if not image.isfinite().all():
             continue  # The result has a warning that says so.
+        # The result lies in the others' frame, so all that it is held against is brought there.
+        motion = result.motion.get(index)
+        forth, back = (torch.clone, torch.clone) if motion is None else (motion, motion.inverse())
+        placed = channel if motion is None else replace(channel, operator=with_motion(channel.operator, motion))
         if channel.fidelity.counted:
-            residual = residual_of(channel, image, plain[index], spacing)
-            pair = at_equal_resolution(channel, image, plain[index], done, residual.resolution, spacing)
+            start = plain[index] if motion is None else back(plain[index]).clamp(min=1e-3 * plain[index].mean())
+            residual = residual_of(placed, image, start, spacing)
+            pair = at_equal_resolution(placed, image, start, done, residual.resolution, spacing)
             checks[index] = Check(pair.mlem, pair.result, residual, pair)
         else:
-            given = experiment.inputs[index].values.to(image)
-            checks[index] = Check(given, given - _missed(channel, image), residual_of(channel, image, given, spacing))
+            given = back(experiment.inputs[index].values.to(image))
+            blurred = given - back(_missed(channel, forth(image)))
+            checks[index] = Check(given, blurred, residual_of(placed, image, given, spacing))
     return checks
 
 

@@ -9,10 +9,11 @@ from torch import Tensor
 
 from jointrecon_torch.app.config.schema import MRI, PET, ChannelTable
 from jointrecon_torch.app.experiment import Experiment
+from jointrecon_torch.app.report.alignment import alignment_of
 from jointrecon_torch.app.report.charts import line_chart
 from jointrecon_torch.app.report.checks import Check, checkable
 from jointrecon_torch.app.report.pages import render
-from jointrecon_torch.app.report.views import views_of
+from jointrecon_torch.app.report.views import View, views_of
 from jointrecon_torch.model.channel import Channel
 from jointrecon_torch.model.fidelities import Poisson
 from jointrecon_torch.pictures import COLOURS, displayed, png_uri, window
@@ -34,6 +35,11 @@ class Panel:
     limits: tuple[float, float]
     colours: str = "grey"
     note: str = ""
+    outlined: np.ndarray | None = None
+
+    def picture(self, view: View) -> str:
+        mask = None if self.outlined is None else view.of(self.outlined)
+        return png_uri(view.of(self.values), *self.limits, self.colours, mask)
 
 
 def report_html(
@@ -55,6 +61,7 @@ def report_html(
             before, scores = plain[index], figures["plain"]
         images = _images(experiment, index, result.images[index], before, baseline, (scores, figures))
         checked = _checked(checks[index], images[1], experiment) if index in checks else []
+        moved = _moved(experiment, result, index, checks.get(index), images[1]) if index in result.motion else []
         if index in experiment.inputs:
             images[2:2] = priors
         sections.append(
@@ -64,6 +71,7 @@ def report_html(
                 "baseline": baseline,
                 "baseline_scores": scores,
                 "images": _gallery(images, experiment),
+                "moved": moved,
                 "checked": checked,
                 "unchecked": index not in checks and index in checkable(experiment),
                 "maps": _gallery(_maps(result, index), experiment, first_view_only=True),
@@ -141,6 +149,18 @@ def _checked(check: Check, like: Panel, experiment: Experiment) -> list[dict[str
     return _gallery(panels, experiment, marked=[peak.voxel for peak in residual.peaks])
 
 
+def _moved(
+    experiment: Experiment, result: Result, index: int, check: Check | None, like: Panel
+) -> list[dict[str, Any]]:
+    """Where there is a yardstick, that is shown: unlike the result, it owes nothing to the anatomy."""
+    before, after, tissue = alignment_of(experiment, result, index, check.yardstick if check else result.images[index])
+    pairs = (("Before", before), ("After", after))
+    return _gallery(
+        [Panel(title, u, window(after), like.colours, "under the anatomy's outlines", tissue) for title, u in pairs],
+        experiment,
+    )
+
+
 def _maps(result: Result, index: int) -> list[Panel]:
     panels = []
     if len(result.unconverged) == len(result.images):
@@ -179,7 +199,7 @@ def _gallery(
             **vars(panel),
             "stops": ", ".join(COLOURS[panel.colours]),
             "places": [[view.place(voxel, experiment.grid.shape) for voxel in marked] for view in views],
-            "pictures": [(view, png_uri(view.of(panel.values), *panel.limits, panel.colours)) for view in views],
+            "pictures": [(view, panel.picture(view)) for view in views],
         }
         for panel in panels
     ]

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from jointrecon_torch.operators.interpolation import interpolate, positions
-from jointrecon_torch.operators.rigid import rotation_matrix
+from jointrecon_torch.operators.rigid import inverse_motion, rotation_matrix
 
 
 class Motion(NamedTuple):
@@ -30,11 +30,7 @@ class Motion(NamedTuple):
         return Motion(*numbers.to(self.shift).split([len(part) for part in self]))
 
     def inverse(self) -> "Motion":
-        back = rotation_matrix(self.angles).mT
-        if len(back) == 2:
-            return Motion(-back @ self.shift, -self.angles)
-        angles = [back[2, 1].atan2(back[2, 2]), -back[2, 0].asin(), back[1, 0].atan2(back[0, 0])]
-        return Motion(-back @ self.shift, torch.stack(angles).rad2deg())
+        return Motion(*inverse_motion(*self))
 
     def applied(self, image: Tensor, spacing: Sequence[float]) -> Tensor:
         """What `Rigid` gives, with a gradient for the motion."""

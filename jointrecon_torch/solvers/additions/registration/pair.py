@@ -25,8 +25,8 @@ _SUSPECT = 0.6
 _SMOOTH, _EVALUATIONS = 80.0, 20
 """Of the image that is matched: an unguided strength that suits most count levels."""
 
-_CERTAIN_GAIN = 15.0
-"""In units of log-likelihood. Fitting three or six numbers to noise gains about half as many."""
+_GAIN_TO_MOVE, _GAIN_TO_WARN = 15.0, 40.0
+"""In units of log-likelihood. In lifelike slices an offset of 1.2 mm gains over 100, and chance up to 20."""
 
 _CERTAIN_MATCH = 0.05
 """Without raw data to ask: the share of the image's detail that the motion has to explain in addition."""
@@ -67,4 +67,8 @@ def motion_of(subproblem: Subproblem, guide: Tensor, spacing: Sequence[float], n
     motion, fitted = refined(evidence, likeness, image, guide, motion, spacing)
     if (distance := motion.distance(inside, spacing)) <= TOLERATED:
         return Found(motion, distance, False)
-    return Found(motion, distance, gain_of(evidence, likeness, image, guide, fitted) > _CERTAIN_GAIN)
+    return Found(
+        motion,
+        distance,
+        gain_of(evidence, likeness, image, guide, fitted) > (_GAIN_TO_WARN if checking else _GAIN_TO_MOVE),
+    )

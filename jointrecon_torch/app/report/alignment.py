@@ -1,0 +1,33 @@
+"""Shows a channel's motion: its image under the outlines of the anatomy, before and after."""
+
+from typing import NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+from jointrecon_torch.app.experiment import Experiment
+from jointrecon_torch.operators.blur import gaussian_blur
+from jointrecon_torch.pictures import displayed
+from jointrecon_torch.solvers.result import Result
+from jointrecon_torch.tensors import typical_level
+
+_TISSUE = 0.5
+"""Of the anatomy's typical level. In a T1 image that parts brain and scalp from fluid, bone and air."""
+
+
+class Alignment(NamedTuple):
+    """An image where its scan had it, and where the anatomy has it, with the mask whose outline is to be drawn."""
+
+    before: np.ndarray
+    after: np.ndarray
+    tissue: np.ndarray
+
+
+def alignment_of(experiment: Experiment, result: Result, index: int, image: Tensor) -> Alignment:
+    """For a channel that registers. `image` is one of its own, in the anatomy's frame."""
+    staying = [i for i in range(len(result.images)) if i not in result.motion]
+    sharp = min(staying, key=lambda i: experiment.channels[i].fidelity.counted, default=None)
+    anatomy = (experiment.arguments.get("priors") or [result.images[sharp or 0]])[0].abs()
+    anatomy = gaussian_blur(anatomy, [1.0] * anatomy.ndim)  # Noise would fray the outline.
+    tissue = displayed(anatomy > _TISSUE * typical_level(anatomy))
+    return Alignment(displayed(result.motion[index](image)), displayed(image), tissue)
