@@ -1,7 +1,7 @@
 """An image's values at the points of an affine map, and the adjoint of that."""
 
 from collections.abc import Sequence
-from typing import Literal
+from typing import Literal, get_args
 
 import torch
 from torch import Tensor
@@ -9,7 +9,8 @@ from torch.nn import functional
 
 from jointrecon_torch.tensors import Shape
 
-Outside = Literal["zero", "nearest"]
+Outside = Literal["zeros", "border", "reflection"]
+"""What the image is beyond its grid, in the words and the order of `grid_sample`."""
 
 
 def positions(shape: Shape, voxel_size: Sequence[float], matrix: Tensor, offset: Tensor, like: Tensor) -> Tensor:
@@ -38,8 +39,7 @@ def interpolate(images: Tensor, points: Tensor, outside: Outside) -> Tensor:
     if points.requires_grad:
         points = _off_the_nodes(points)
     parts = torch.stack([images, *(_bend(images, axis, outside) for axis in range(-ndim, 0))], 1)
-    mode = "zeros" if outside == "zero" else "border"
-    values, *bends = functional.grid_sample(parts, points, padding_mode=mode, align_corners=False).unbind(1)
+    values, *bends = functional.grid_sample(parts, points, padding_mode=outside, align_corners=False).unbind(1)
     for bend, weight in zip(bends, _bend_weights(points), strict=True):
         values = values + weight * bend
     return values.reshape(*batch, *images.shape[1:])
@@ -51,7 +51,9 @@ def spread(values: Tensor, points: Tensor, outside: Outside) -> Tensor:
     ndim = points.shape[-1]
     parts = torch.stack([values, *(weight * values for weight in _bend_weights(points))], 1)
     transpose = torch.ops.aten.grid_sampler_2d_backward if ndim == 2 else torch.ops.aten.grid_sampler_3d_backward
-    images, *bends = transpose(parts, parts, points, 0, int(outside == "nearest"), False, [True, False])[0].unbind(1)
+    images, *bends = transpose(parts, parts, points, 0, get_args(Outside).index(outside), False, [True, False])[
+        0
+    ].unbind(1)
     for axis, bend in enumerate(bends, start=-ndim):
         images = images + _bend(bend, axis, outside)
     return images.reshape(*batch, *values.shape[1:])
@@ -70,7 +72,7 @@ def _flat(images: Tensor, points: Tensor) -> tuple[Tensor, Tensor, Shape]:
 
 def _bend(images: Tensor, axis: int, outside: Outside) -> Tensor:
     """The second difference, which is its own adjoint."""
-    first, last = (images.narrow(axis, start, 1) * (outside == "nearest") for start in (0, -1))
+    first, last = (images.narrow(axis, start, 1) * (outside != "zeros") for start in (0, -1))
     return images.diff(n=2, dim=axis, prepend=first, append=last)
 
 

@@ -22,7 +22,7 @@ class Rigid(LinearOperator):
     """
 
     gives_image = True
-    outside: Outside = "zero"
+    outside: Outside = "zeros"
     shift: Tensor
     rotation: Tensor
 
@@ -63,8 +63,9 @@ class Rigid(LinearOperator):
         if not self.batch:
             return self
         index = index[len(index) - len(self.batch) :]
-        angles = self._angles()[index]
-        return Rigid(self.shape, self.shift[index], angles.squeeze(-1), self.voxel_size)
+        case = Rigid(self.shape, self.shift[index], self._angles()[index].squeeze(-1), self.voxel_size)
+        case.outside = self.outside
+        return case
 
     def _angles(self) -> Tensor:
         """`(*batch, 1 or 3)`."""

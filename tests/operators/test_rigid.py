@@ -20,6 +20,7 @@ def test_the_adjoint_and_the_derivatives(dtype):
         jr.Rigid((1, 5, 4), (0.1, 0.7, -1.2), (17.0, -4, 9)),
     ):
         check_operator(rigid, dtype)
+        rigid.outside = "reflection"
         check_operator(with_motion(jr.Identity(rigid.shape), rigid), dtype)
 
 

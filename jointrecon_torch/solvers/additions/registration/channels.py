@@ -14,10 +14,13 @@ from jointrecon_torch.solvers.additions.registration.pair import TOLERATED, Foun
 from jointrecon_torch.solvers.automatic.noise import Noise
 from jointrecon_torch.solvers.automatic.weights import followers, sharpness
 from jointrecon_torch.solvers.inner.subproblem import Subproblem
-from jointrecon_torch.tensors import per_axis
+from jointrecon_torch.tensors import per_axis, typical_level
 
 _LEAST_SIZE = 32
 """Voxels along each of two axes, below which there is too little structure for a check."""
+
+_CUT_OFF = 0.1
+"""Of the typical level: the mean over a face of the grid above which the object goes on beyond it."""
 
 
 @dataclass(frozen=True)
@@ -57,6 +60,10 @@ class Scene:
                 chosen["motion"] = self._figures([still if any(c is d for d in doubted) else c for c in found])
             shift, rotation = chosen["motion"]["shift"], chosen["motion"]["rotation"]
             moved[index] = Rigid(channel.shape, shift, rotation, self.spacing).to(channel.data.device)
+            if _is_cut_off(self.subproblems[index]):
+                # The data still see what has moved in from beyond the grid. To repeat the border instead would load
+                # its voxels many times over, and shorten all of the solver's steps.
+                moved[index].outside = "reflection"
         return moved
 
     @torch.no_grad()
@@ -117,3 +124,9 @@ class Scene:
         )
         distances = shifts.new_tensor([case.distance for case in found]).reshape(batch)
         return {"shift": shifts.tolist(), "rotation": angles.squeeze(-1).tolist(), "distance": distances.tolist()}
+
+
+def _is_cut_off(subproblem: Subproblem) -> bool:
+    image, ndim = subproblem.rough.abs(), len(subproblem.channel.shape)
+    faces = (image.select(axis, end).mean() for axis in range(-ndim, 0) for end in (0, -1))
+    return bool(max(faces) > _CUT_OFF * typical_level(image))

@@ -35,12 +35,12 @@ class Motion(NamedTuple):
     def applied(self, image: Tensor, spacing: Sequence[float]) -> Tensor:
         """What `Rigid` gives, with a gradient for the motion."""
         back = rotation_matrix(self.angles).mT
-        return interpolate(image, positions(image.shape, spacing, back, -back @ self.shift, image), "nearest")
+        return interpolate(image, positions(image.shape, spacing, back, -back @ self.shift, image), "border")
 
     def undone(self, image: Tensor, spacing: Sequence[float]) -> Tensor:
         """The same for the inverse motion."""
         points = positions(image.shape, spacing, rotation_matrix(self.angles), self.shift, image)
-        return interpolate(image, points, "nearest")
+        return interpolate(image, points, "border")
 
     def distance(self, inside: Tensor, spacing: Sequence[float]) -> float:
         """The mean length in mm by which the voxels `inside` move."""

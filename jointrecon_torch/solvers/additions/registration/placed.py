@@ -11,16 +11,14 @@ _COVERED = 0.3
 
 
 class _Placed(Rigid):
-    """The motion before a non-negative operator, such as PET's, whose steps and MLEM need positive column sums.
+    """The motion before a non-negative operator, such as PET's, whose steps and MLEM need positive column sums."""
 
-    An object that the grid cuts off goes on beyond it, since the counts still see it.
-    """
-
-    nonnegative_entries, outside = True, "nearest"
+    nonnegative_entries = True
     covered: Tensor
 
     def __init__(self, rigid: Rigid) -> None:
         super().__init__(rigid.shape, rigid.shift, rigid.rotation, rigid.voxel_size)
+        self.outside = rigid.outside
         self.register_buffer("covered", super()._adjoint(torch.ones(self.shape, device=rigid.shift.device)) > _COVERED)
 
     def _forward(self, x: Tensor) -> Tensor:
