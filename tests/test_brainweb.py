@@ -8,7 +8,9 @@ from tests.conftest import ROOT
 
 def scores(data_dir, config, subject="subject05"):
     experiment = load(ROOT / "configs" / "brainweb" / f"{config}.toml", data_dir / "brainweb" / subject)
-    return [r.scores(image) for r, image in zip(experiment.references, experiment.run().images, strict=True)]
+    result = experiment.run()
+    assert not result.warnings
+    return [r.scores(image) for r, image in zip(experiment.references, result.images, strict=True)]
 
 
 @pytest.mark.parametrize(

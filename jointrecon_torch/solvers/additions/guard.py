@@ -2,18 +2,20 @@
 
 If the borrowed edges are right, the residual is noise. A structure that only this channel has is smoothed away
 instead, and stays behind in the back-projected residual as a blob. The guard filters for blobs, compares with
-what noise alone would give, and marks those that stand out.
+what noise alone would give, and marks those that stand out. The graded guard is in `graded`.
 """
 
 import logging
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
 from torch.nn import functional
 
 from jointrecon_torch.operators.blur import gaussian_blur
+from jointrecon_torch.solvers.additions.cases import cases_of, residuals_of
+from jointrecon_torch.solvers.additions.graded import corrected
 from jointrecon_torch.solvers.additions.protocol import Addition, Memory, Step
 from jointrecon_torch.tensors import MEDIAN_OF_ABSOLUTE_NORMAL, check_count, safe_divide, squared_magnitude
 
@@ -31,6 +33,9 @@ _CORE = 0.6
 
 _NOISE_SAMPLES = 3
 
+_TOO_MANY = 4
+"""Places where the data still contradict the guarded image. BrainWeb phantoms leave up to two, and real PET more."""
+
 
 @dataclass(frozen=True)
 class Guard(Addition):
@@ -40,29 +45,37 @@ class Guard(Addition):
         threshold: How many standard deviations of the noise a blob must reach.
         start: The iterations before the first look. By then the shared structures have to be in the image.
         every: The iterations between looks. What is marked stays marked.
+        graded: Leave the weights alone, and end on a smooth correction that grows with the contradiction. It cuts
+            no patches out of the image. A lower `threshold` makes it yield sooner; `start` and `every` do not apply.
     """
 
     threshold: float = 5.0
     start: int = 20
     every: int = 5
+    graded: bool = field(default=False, metadata={"added": True})
 
     def __post_init__(self) -> None:
         check_count(self.start, "The guard's start")
         check_count(self.every, "The guard's every")
+        if not isinstance(self.graded, bool):
+            raise TypeError(f"The guard's graded must be True or False, not {self.graded!r}.")
         if not 0 < self.threshold < math.inf:
             raise ValueError(f"The guard's threshold must be above 0, not {self.threshold}.")
 
     @property
     def earliest_stop(self) -> int:
         """It needs time to look, and then to restore what it finds."""
-        return self.start + 3 * self.every
+        return 0 if self.graded else self.start + 3 * self.every
 
     def before(self, step: Step, memory: Memory) -> Step:
+        if self.graded:
+            return step
         if step.iteration == 0 and step.planned and step.planned <= self.start:
             _log.warning(
                 "The guard of %s never looks: it starts after %d iterations, and there are %d. Lower its start.",
                 *(step.channel.name, self.start, step.planned),
             )
+        memory["polished"] = step.directional
         marked = memory.setdefault("disagreement", torch.zeros_like(step.image.real))
         if step.iteration < self.start:
             return step
@@ -70,6 +83,27 @@ class Guard(Addition):
             marked = memory["disagreement"] = marked.maximum(_disagreement(step, self.threshold))
         own, *foreign = step.weights
         return step.replace(weights=[1 - (1 - marked) * (1 - own), *((1 - marked) * weight for weight in foreign)])
+
+    def finish(self, step: Step, memory: Memory) -> Step:
+        if self.graded:
+            if not step.image.isfinite().all():
+                return step  # The check of the fit reports that.
+            pairs = [corrected(case, self.threshold) for case in cases_of(step)]
+            image, memory["disagreement"] = (
+                torch.stack(part).reshape(step.image.shape) for part in zip(*pairs, strict=True)
+            )
+            return step.replace(image=image)
+        # A polish adds no residual back, so what it leaves in the data says nothing about the guard.
+        if step.iteration > self.start and not memory.get("polished"):
+            for label, residual in residuals_of(step):
+                if len(residual.peaks) >= _TOO_MANY:
+                    memory["warning"] = (
+                        f"The guard of {label} has failed: the data still contradict the image in at least "
+                        f"{len(residual.peaks)} places. Bright patches may be parts of normal structures. "
+                        "Give the guard the option graded, or leave all parameters to be chosen."
+                    )
+                    break
+        return step
 
 
 @torch.no_grad()

@@ -3,6 +3,9 @@
 The infimal convolution frees any jump where another image has an edge. That lets the images find their edges
 together, but leaves them ragged along those. Directional TV, Σ |(I − ξ ξᵀ) ∇u| for the other image's normals
 ξ, smooths along edges. From the start it would lock in the first, poor images; at the end it sharpens good ones.
+
+Its α is far above the channel's, and the jump throws the inner solver off for some hundred steps. A polish that ends
+within those is worse than none.
 """
 
 import math
@@ -11,8 +14,13 @@ from dataclasses import dataclass
 import torch
 
 from jointrecon_torch.model.edges import normals_of
+from jointrecon_torch.solvers.additions.cases import residuals_of
 from jointrecon_torch.solvers.additions.protocol import Addition, Memory, Step
 from jointrecon_torch.tensors import check_count
+
+_FAILED = 1.7
+"""The root mean square of the residual's z. It is up to 1.3 on the BrainWeb phantoms, and from 2.4 where a polish has
+made a lifelike image worse."""
 
 
 @dataclass(frozen=True)
@@ -47,6 +55,17 @@ class Polish(Addition):
         weights = [torch.zeros_like(alpha), *[torch.full_like(alpha, 1 / len(step.lenders))] * len(step.lenders)]
         lenders = [lender._replace(edges=normals_of(lender.image, nabla)) for lender in step.lenders]
         return step.replace(alpha=alpha, weights=weights, lenders=lenders, directional=True)
+
+    def finish(self, step: Step, memory: Memory) -> Step:
+        for label, residual in residuals_of(step):
+            if residual.spread > _FAILED:
+                memory["warning"] = (
+                    f"The polish of {label} has failed: its residual is {residual.spread:.1f} times the noise. "
+                    "It has not settled, or its alpha is too low. Give it some 300 inner steps in all (its iterations "
+                    "times the solver's max_iterations), or leave all parameters to be chosen."
+                )
+                break
+        return step
 
     def cut_short(self, missing: int) -> "Polish | None":
         """What is left of it in a run that ends `missing` iterations early."""

@@ -13,7 +13,7 @@ from torch import Tensor
 from jointrecon_torch.model.edges import phase_of
 from jointrecon_torch.solvers.additions.protocol import Addition, Memory, Step
 from jointrecon_torch.solvers.engine.flat import total
-from jointrecon_torch.tensors import last_axes, safe_divide
+from jointrecon_torch.tensors import last_axes, safe_divide, squared_magnitude
 
 _REFIT_EVERY = 5
 """Bregman iterations between fits, while the other images change. A fit costs as much as three iterations."""
@@ -27,6 +27,13 @@ _PIXELS_AT_ONCE = 600_000
 _SMOOTHING = 1e-3
 """Ties neighbouring knots together, so that those which few pixels reach are still determined."""
 
+_FAILED = 0.05
+"""The share of the data that the template may leave unexplained. It is below 0.01 on the BrainWeb phantoms, with their
+lesions, and above 0.1 on lifelike and real brains."""
+
+_CERTAIN = 3.0
+"""Standard deviations: the usual bound."""
+
 
 class Transfer(Addition):
     """What `transfer=True` adds."""
@@ -34,13 +41,28 @@ class Transfer(Addition):
     def before(self, step: Step, memory: Memory) -> Step:
         ages = [lender.iterations for lender in step.lenders]
         if step.iteration % _REFIT_EVERY == 0 and ages != memory.get("fitted_at"):
-            memory.update(template=_fit_template(step), fitted_at=ages)
+            template, unexplained = _fit_template(step)
+            memory.update(template=template, unexplained=unexplained, fitted_at=ages)
         return step.replace(template=memory.get("template"))
+
+    def finish(self, step: Step, memory: Memory) -> Step:
+        # The state of an earlier release has a template without this figure.
+        if "unexplained" in memory and (worst := memory["unexplained"].max()) > _FAILED:
+            case = f" in case {int(memory['unexplained'].argmax())}" if step.channel.batch else ""
+            memory["warning"] = (
+                f"Contrast transfer has failed for {step.channel.name}{case}: no function of the other images' "
+                f"intensities explains its data, and the best misses {100 * worst:.0f} % of them. The image's fine "
+                "detail is then false. Leave transfer out, or leave all parameters to be chosen."
+            )
+        return step
 
 
 @torch.no_grad()
-def _fit_template(step: Step) -> Tensor:
-    """The template that explains the data best, by least squares weighted with the noise near the image."""
+def _fit_template(step: Step) -> tuple[Tensor, Tensor]:
+    """The template that explains the data best, by least squares weighted with the noise near the image.
+
+    Also returns, for each case, the share of the data's weighted norm that it leaves unexplained beyond their noise.
+    """
     channel, image, guides = step.channel, step.image, [lender.image for lender in step.lenders]
     ndim, batch = len(channel.shape), channel.batch
     root = step.noise.curvature(image).sqrt()
@@ -63,7 +85,21 @@ def _fit_template(step: Step) -> Tensor:
     penalty = _SMOOTHING * torch.where(size > 0, size, 1) * (slopes.T @ slopes + 1e-3 * identity)
     values = torch.linalg.solve(normal + penalty, right).to(root.dtype).reshape(*batch, len(knots), *[1] * ndim)
     terms = zip(values.unbind(len(batch)), knots, strict=True)
-    return phase * total(value * _hat(*pair) for value, pair in terms)
+    fitted = (values.reshape(*batch, 1, -1).to(columns.dtype) @ columns).reshape(channel.data.shape)
+    return phase * total(value * _hat(*pair) for value, pair in terms), _unexplained(step, root, fitted)
+
+
+def _unexplained(step: Step, root: Tensor, fitted: Tensor) -> Tensor:
+    """`fitted` is K m times `root`, the square root of the weights, so this needs no further projection."""
+    fidelity, axes = step.channel.fidelity, last_axes(len(step.channel.operator.data_shape))
+    signal = root * fidelity.signal
+    noise = step.noise.dispersion * (
+        root.square() * fidelity.data if fidelity.counted else (root > 0).expand(signal.shape)
+    )
+    left = squared_magnitude(signal - fitted) - noise
+    # The sum scatters, and only what is beyond that counts.
+    excess = left.sum(axes) - _CERTAIN * torch.linalg.vector_norm(left, dim=axes)
+    return safe_divide(excess.clamp(min=0), squared_magnitude(signal).sum(axes)).sqrt()
 
 
 def _levels(guide: Tensor, ndim: int) -> Tensor:

@@ -65,9 +65,14 @@ class EqualResolution:
 
 
 @torch.no_grad()
-def residual_of(channel: Channel, image: Tensor, rough: Tensor, spacing: Sequence[float]) -> Residual:
-    """Test a real `image` of one case. The plain reconstruction `rough` sets the scale, so all methods get the same."""
-    noise = Noise(channel, channel.operator(torch.ones_like(image)) != 0)
+def residual_of(
+    channel: Channel, image: Tensor, rough: Tensor, spacing: Sequence[float], seen: Tensor | None = None
+) -> Residual:
+    """Test an `image` of one case. The plain reconstruction `rough` sets the scale, so all methods get the same.
+
+    `seen` marks the data that depend on the image. It is needed unless the operator's entries are all ≥ 0.
+    """
+    noise = Noise(channel, channel.operator(torch.ones_like(image)) != 0 if seen is None else seen)
     resolution = resolution_of(noise, rough, spacing)
     blob, inside = _BLOB * resolution, object_of(rough, image, resolution, spacing)
     samples = min(max(_affordable(channel), _FEWEST_SAMPLES), _MOST_SAMPLES)
@@ -76,7 +81,7 @@ def residual_of(channel: Channel, image: Tensor, rough: Tensor, spacing: Sequenc
         threshold_of(inside, blob, spacing),
     )
     voxels = max(int(inside.sum()), 1)
-    spread, share = math.sqrt(scores.square().sum() / voxels), int((scores.abs() > threshold).sum()) / voxels
+    spread, share = math.sqrt(scores.abs().square().sum() / voxels), int((scores.abs() > threshold).sum()) / voxels
     peaks = peaks_of(scores, threshold, blob, spacing, _MOST_PEAKS)
     return Residual(resolution, blob, scores, spread, threshold, share, peaks)
 

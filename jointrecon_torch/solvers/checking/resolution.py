@@ -41,7 +41,7 @@ def resolution_of(noise: Noise, rough: Tensor, spacing: Sequence[float]) -> floa
     def excess(width: float) -> float:
         """The logarithm of the blob's signal-to-noise ratio over the one that it needs."""
         blob = height * torch.exp(-0.5 * distance * (FWHM_PER_SIGMA / width) ** 2)
-        energy = float((information * squared_magnitude(noise.channel.operator(blob))).sum())
+        energy = float((information * squared_magnitude(noise.channel.operator(blob.to(rough.dtype)))).sum())
         return math.log(max(energy, 1e-30)) / 2 - math.log(_VISIBLE)
 
     # Through line integrals the ratio grows as the width to the power (ndim + 1) / 2, and through a blur faster.

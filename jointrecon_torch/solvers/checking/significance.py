@@ -21,7 +21,7 @@ from torch import Tensor
 
 from jointrecon_torch.solvers.automatic.noise import Noise, white_noise
 from jointrecon_torch.solvers.checking.resolution import blurred
-from jointrecon_torch.tensors import safe_divide, typical_level
+from jointrecon_torch.tensors import safe_divide, squared_magnitude, typical_level
 
 _SURROUND = 2.5
 """B is a Gaussian less one that is this many times as wide, which removes the long tails of a back-projection."""
@@ -60,22 +60,27 @@ def object_of(rough: Tensor, image: Tensor, fwhm: float, spacing: Sequence[float
 def residual_scores(
     noise: Noise, image: Tensor, inside: Tensor, fwhm: float, spacing: Sequence[float], samples: int = 12
 ) -> Tensor:
-    """The map z of a real `image`, `(*shape,)`, for blobs of `fwhm` mm. It is 0 where the mask `inside` is not set.
+    """The map z of an `image`, `(*shape,)`, for blobs of `fwhm` mm. It is 0 where the mask `inside` is not set.
 
+    For a complex image it is complex, and its mean square is 1.
     It costs five projections or back-projections, and one more for each of the `samples` of noise.
     """
     channel, fidelity, correlation = noise.channel, noise.channel.fidelity, noise.correlations[0]
-    prediction, lengths = channel.operator(image), channel.operator(torch.ones_like(image)).abs()
+    # K1 is a line's length only if no entries cancel. Other operators, such as MRI's, treat all voxels alike.
+    spreads, ones = channel.operator.nonnegative_entries, torch.ones_like(image.real)
+    prediction, lengths = channel.operator(image), channel.operator(ones) if spreads else ones.new_ones(())
     weights = safe_divide(noise.seen, lengths.maximum(_GRAZING * lengths.max()))
     if fidelity.counted:
         variance = noise.dispersion * fidelity.mean(prediction).clamp(min=0)
     else:
-        weights, variance = (
-            weights * fidelity.inverse_variance(),
-            safe_divide(noise.dispersion, fidelity.inverse_variance()),
-        )
-    sensitivity = channel.back_project(weights * lengths)
-    reached = (sensitivity > 0).to(image.dtype)
+        weights = weights * fidelity.inverse_variance()
+        variance = safe_divide(noise.dispersion, fidelity.inverse_variance())
+
+    def gathered(values: Tensor) -> Tensor:
+        return channel.back_project(values * lengths) if spreads else ones
+
+    sensitivity = gathered(weights)
+    reached = (sensitivity > 0).to(ones.dtype)
     centre, surround = (_mean_over(reached, width, spacing) for width in (fwhm, _SURROUND * fwhm))
 
     def filtered(residual: Tensor) -> Tensor:
@@ -86,13 +91,13 @@ def residual_scores(
         white = white_noise(channel.data, seed)
         return variance.sqrt() * white if correlation is None else correlation.like(channel.data, white)
 
-    power = sum((filtered(drawn(seed)).square() for seed in range(samples)), torch.zeros_like(image)) / samples
+    power = sum((squared_magnitude(filtered(drawn(seed))) for seed in range(samples)), 0 * ones) / samples
     # The back-projected variance shows how the noise changes from place to place. The samples then need only give
     # the slowly changing factor between the two.
     profile = variance if correlation is None else correlation.profile(channel.data)
-    course = channel.back_project(weights * (weights * lengths) * profile).abs()
+    course = gathered(weights * (weights * profile))
     course = inside * reached * safe_divide(centre(course), centre(sensitivity).square())
-    factor = _mean_over((course > 0).to(image.dtype), _POOLED_OVER * fwhm, spacing)(safe_divide(power, course))
+    factor = _mean_over((course > 0).to(ones.dtype), _POOLED_OVER * fwhm, spacing)(safe_divide(power, course))
     return safe_divide(filtered(fidelity.signal - prediction), (course * factor).sqrt())
 
 
@@ -114,7 +119,7 @@ def peaks_of(scores: Tensor, threshold: float, fwhm: float, spacing: Sequence[fl
     left, peaks = scores.abs(), list[Peak]()
     while len(peaks) < most and left.max() > threshold:
         voxel = tuple(int(index) for index in torch.unravel_index(left.argmax(), left.shape))
-        peaks.append(Peak(voxel, float(scores[voxel])))
+        peaks.append(Peak(voxel, float(left[voxel] if scores.is_complex() else scores[voxel])))
         reaches = (math.ceil(_RING * fwhm / size) for size in spacing)
         left[tuple(slice(max(at - reach, 0), at + reach + 1) for at, reach in zip(voxel, reaches, strict=True))] = 0
     return peaks
