@@ -45,6 +45,7 @@ def cases_of(step: Step) -> Iterator[OneCase]:
 
 def residuals_of(step: Step) -> Iterator[tuple[str, Residual]]:
     """Each case's label and residual, if the channel is like PET: the bounds for a failure were measured on that."""
-    if step.channel.operator.nonnegative_entries and not step.image.is_complex() and step.image.isfinite().all():
+    like_pet = step.channel.fidelity.counted or step.channel.operator.nonnegative_entries
+    if like_pet and not step.image.is_complex() and step.image.isfinite().all():
         for case in cases_of(step):
             yield case.label, case.residual(case.image)

@@ -67,8 +67,8 @@ def residual_scores(
     """
     channel, fidelity, correlation = noise.channel, noise.channel.fidelity, noise.correlations[0]
     # K1 is a line's length only if no entries cancel. Other operators, such as MRI's, treat all voxels alike.
-    spreads, ones = channel.operator.nonnegative_entries, torch.ones_like(image.real)
-    prediction, lengths = channel.operator(image), channel.operator(ones) if spreads else ones.new_ones(())
+    spreads, ones = fidelity.counted or channel.operator.nonnegative_entries, torch.ones_like(image.real)
+    prediction, lengths = channel.operator(image), channel.operator(ones).abs() if spreads else ones.new_ones(())
     weights = safe_divide(noise.seen, lengths.maximum(_GRAZING * lengths.max()))
     if fidelity.counted:
         variance = noise.dispersion * fidelity.mean(prediction).clamp(min=0)
