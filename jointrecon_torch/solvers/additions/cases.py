@@ -2,14 +2,13 @@
 
 import itertools
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from torch import Tensor
 
 from jointrecon_torch.model.channel import Channel
 from jointrecon_torch.solvers.additions.protocol import Step
 from jointrecon_torch.solvers.checking.comparison import Residual, residual_of
-from jointrecon_torch.trees import map_tensors
 
 
 @dataclass(frozen=True)
@@ -33,14 +32,9 @@ def cases_of(step: Step) -> Iterator[OneCase]:
     channel, subproblem = step.channel, step.subproblem
     spacing = tuple(1 / weight for weight in subproblem.nabla.axis_weights)
     for number, index in enumerate(itertools.product(*map(range, channel.batch))):
-
-        def own(tensor: Tensor, index: tuple[int, ...] = index) -> Tensor:
-            batched = tensor.ndim > len(channel.operator.data_shape)
-            return tensor.expand(channel.data.shape)[index] if batched else tensor
-
-        alone = replace(channel, fidelity=map_tensors(own, channel.fidelity)) if index else channel
+        alone = subproblem.of_case(index)
         label = f"{channel.name} in case {number}" if index else str(channel.name)
-        yield OneCase(alone, step.image[index], subproblem.rough[index], own(subproblem.data.seen), spacing, label)
+        yield OneCase(alone.channel, step.image[index], alone.rough, alone.data.seen, spacing, label)
 
 
 def residuals_of(step: Step) -> Iterator[tuple[str, Residual]]:
