@@ -9,6 +9,7 @@ from jointrecon_torch.learning.tuning import tune
 from jointrecon_torch.model.channel import Channel
 from jointrecon_torch.model.distances import bregman_distance, infimal_convolution_integrand
 from jointrecon_torch.model.fidelities import Fidelity, Gaussian, Poisson
+from jointrecon_torch.model.list_mode import ListMode
 from jointrecon_torch.operators.base import Identity, LinearOperator
 from jointrecon_torch.operators.blur import GaussianBlur
 from jointrecon_torch.operators.gradient import Gradient
@@ -16,6 +17,9 @@ from jointrecon_torch.operators.matrix import MatrixOperator
 from jointrecon_torch.operators.mri.cartesian import CartesianMRI
 from jointrecon_torch.operators.mri.coils import espirit, espirit_noncartesian, whiten, whitening_matrix
 from jointrecon_torch.operators.mri.noncartesian import NonCartesianMRI
+from jointrecon_torch.operators.pet.cylinder import CylindricalScanner
+from jointrecon_torch.operators.pet.events import EventProjector
+from jointrecon_torch.operators.pet.lines import LineProjector
 from jointrecon_torch.operators.pet.projector import PETProjector
 from jointrecon_torch.operators.pet.scanners import ParallelScanner, RingScanner
 from jointrecon_torch.operators.resample import Resample
@@ -39,13 +43,17 @@ __all__ = [
     "Case",
     "Channel",
     "CoupledBregman",
+    "CylindricalScanner",
+    "EventProjector",
     "Fidelity",
     "Gaussian",
     "GaussianBlur",
     "Gradient",
     "Guard",
     "Identity",
+    "LineProjector",
     "LinearOperator",
+    "ListMode",
     "MapNetwork",
     "MatrixOperator",
     "NonCartesianMRI",

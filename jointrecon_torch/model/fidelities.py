@@ -1,5 +1,6 @@
 """Fidelities H: how far a prediction K u is from the measurement, and what the measurement's noise is like."""
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -91,6 +92,19 @@ class Fidelity(ABC):
         """The expected second derivative of H near the prediction `predict()`, for data of `ndim` axes a case."""
         return self.inverse_variance()
 
+    @property
+    def exposure(self) -> Tensor | None:
+        """For counts: the weight e of each mean in H = Σ e m − f log m + const. None stands for 1."""
+        return None
+
+    def inverse_mean(self, predict: Callable[[], Tensor], ndim: int) -> Tensor:
+        """For counts: 1 / m, kept from growing too large."""
+        return self.curvature(predict, ndim)
+
+    def residual(self, prediction: Tensor) -> Tensor:
+        """What the data ask to be added to the prediction. Times the `curvature`, it is about −∇H."""
+        return self.signal - prediction
+
     def inverse_variance(self) -> Tensor:
         """1 / variance of each entry, up to one factor φ and as far as the data alone tell. 0 where they do not."""
         return self.data.real.new_ones(()) if self.entry_weights is None else self.entry_weights
@@ -146,11 +160,12 @@ class Poisson(Fidelity):
 
     def conjugate_prox(self, dual: Tensor, step: Tensor) -> Tensor:
         """The prox of step · H*: 1 − t, for the positive root of t² − (1 − y − step · b) t = step · f."""
-        half = (1 - dual - step * self.background) / 2
+        limit = 1 if self.exposure is None else self.exposure
+        half = (limit - dual - step * self.background) / 2
         product = step * self.data
         # The larger root in magnitude has no cancellation. The floor keeps its derivative finite at 0.
         large = half.abs() + (half.square() + product + torch.finfo(half.dtype).eps ** 2).sqrt()
-        return 1 - torch.where(half > 0, large, product / large)
+        return limit - torch.where(half > 0, large, product / large)
 
     def conjugate_terms(self, dual: Tensor) -> Tensor:
         """Each entry's share of H*(y) = Σ −b y − f log(1 − y), for y ≤ 1."""
@@ -204,8 +219,9 @@ class Poisson(Fidelity):
             generator = torch.Generator(counts.device).manual_seed(0)  # So that a case draws as it would alone.
             drawn.append(torch.binomial(counts, torch.full_like(counts, share), generator=generator))
         second = dispersion * torch.stack(drawn).reshape(self.data.shape)
-        first = (self.data - second).clamp(min=0)
-        return Poisson(first / (1 - share), self.background), Poisson(second / share, self.background)
+        parts = copy.copy(self), copy.copy(self)
+        parts[0].data, parts[1].data = (self.data - second).clamp(min=0) / (1 - share), second / share
+        return parts
 
 
 @dataclass(init=False, repr=False, eq=False)

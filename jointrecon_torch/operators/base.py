@@ -1,7 +1,8 @@
 """Linear operators whose derivative is their explicit adjoint."""
 
+import copy
 from collections.abc import Callable, Sequence
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor, nn
@@ -29,6 +30,28 @@ class LinearMap(torch.autograd.Function):
     @staticmethod
     def jvp(ctx: Any, *tangents: Tensor) -> Tensor:
         return LinearMap.apply(*ctx.maps, tangents[-1])
+
+
+class Subset(NamedTuple):
+    """An operator that gives some of another's data: the `entries` along their `axis`, counted from the end."""
+
+    operator: "LinearOperator"
+    axis: int
+    entries: slice | Tensor
+
+    def of(self, values: Tensor) -> Tensor:
+        """This subset's part of anything that broadcasts to the whole data."""
+        if values.ndim < -self.axis or values.shape[self.axis] == 1:
+            return values
+        return values[(..., self.entries, *[slice(None)] * (-self.axis - 1))]
+
+
+def one_by_one(apply: Map, given: Tensor, shape: Shape, result_shape: Shape) -> Tensor:
+    """Extends a map of one real array of `shape` to batches and to complex arrays."""
+    if given.is_complex():
+        return torch.complex(*(one_by_one(apply, part, shape, result_shape) for part in (given.real, given.imag)))
+    results = [apply(case) for case in given.reshape(-1, *shape)]
+    return (results[0] if len(results) == 1 else torch.stack(results)).reshape(*given.shape[: -len(shape)], *result_shape)
 
 
 class LinearOperator(nn.Module):
@@ -122,6 +145,16 @@ class LinearOperator(nn.Module):
     def sampled(self) -> Tensor | None:
         """Which entries of the data are measured, as booleans that broadcast to `data_shape`; None for all."""
         return None
+
+    def subsets(self, count: int) -> list[Subset]:
+        """Up to `count` parts that each see the whole image, at a part of the cost. Empty if there are none."""
+        return []
+
+    def _twin(self) -> Self:
+        """A copy that shares all tensors, and in which any of them can be replaced."""
+        twin = copy.copy(self)
+        vars(twin).update({name: copy.copy(vars(self)[name]) for name in ("_buffers", "_modules", "_parameters")})
+        return twin
 
     def norm_bound(self) -> float | None:
         """A close bound on the norm of √`sample_weights` · K, if there is a quicker way to one than the solver's."""
@@ -226,6 +259,9 @@ class Composition(LinearOperator):
 
     def sampled(self) -> Tensor | None:
         return self.outer.sampled()
+
+    def subsets(self, count: int) -> list[Subset]:
+        return [part._replace(operator=part.operator @ self.inner) for part in self.outer.subsets(count)]
 
 
 class Identity(LinearOperator):

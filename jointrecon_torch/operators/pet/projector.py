@@ -3,6 +3,7 @@
 import inspect
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
@@ -10,10 +11,12 @@ import torch
 from torch import Tensor
 
 from jointrecon_torch.cache import cached_arrays, digest
-from jointrecon_torch.operators.base import LinearOperator, Map
+from jointrecon_torch.operators.base import LinearOperator, Map, Subset, one_by_one
 from jointrecon_torch.operators.blur import GaussianBlur
 from jointrecon_torch.operators.pet import system_matrix
-from jointrecon_torch.operators.pet.scanners import Scanner
+from jointrecon_torch.operators.pet.cylinder import CylindricalScanner
+from jointrecon_torch.operators.pet.oblique import ObliqueIntegrals
+from jointrecon_torch.operators.pet.scanners import Scanner, SomeViews
 from jointrecon_torch.operators.sparse import SparseMatrix
 from jointrecon_torch.tensors import (
     check_broadcasts,
@@ -37,11 +40,11 @@ _MAX_ATTENUATION = 0.05
 class PETProjector(LinearOperator):
     """Expected true counts: `factors` · attenuation · line integrals (in mm) of the blurred image.
 
-    A 2D image gives `(views, bins)`. A volume `(planes, rows, columns)` is a stack of direct planes and gives
-    `(planes, views, bins)`. The scanner's axis passes through the centre of the grid.
+    With one ring, a 2D image gives `(views, bins)`, and a volume `(planes, rows, columns)` is a stack of direct planes.
+    A `CylindricalScanner` takes a volume of any planes to its `data_shape`. The grid's centre is the scanner's.
 
     Args:
-        scanner: A `RingScanner` or a `ParallelScanner`. Lines that end in a gap give 0.
+        scanner: A `RingScanner`, `ParallelScanner` or `CylindricalScanner`. Lines that end in a gap give 0.
         shape: The image's shape.
         voxel_size: In mm, one number or one an axis.
         fwhm: The resolution in mm, as a Gaussian blur of the image; one number or one an axis.
@@ -57,7 +60,7 @@ class PETProjector(LinearOperator):
 
     def __init__(
         self,
-        scanner: Scanner,
+        scanner: Scanner | CylindricalScanner,
         shape: Sequence[int],
         voxel_size: float | Sequence[float] = 1.0,
         fwhm: float | Sequence[float] = 0.0,
@@ -67,7 +70,9 @@ class PETProjector(LinearOperator):
         shape = image_shape(shape)
         if len(shape) == 1:
             raise ValueError(f"A PET image is (rows, columns) or (planes, rows, columns), not {shape}.")
-        super().__init__(shape, (*shape[:-2], scanner.views, scanner.bins))
+        if isinstance(scanner, CylindricalScanner) and len(shape) != 3:
+            raise ValueError(f"A CylindricalScanner sees volumes (planes, rows, columns), not the shape {shape}.")
+        super().__init__(shape, getattr(scanner, "data_shape", (*shape[:-2], scanner.views, scanner.bins)))
         self.scanner, self.voxel_size = scanner, per_axis(voxel_size, len(shape), "voxel_size")
         self.blur = GaussianBlur(shape, fwhm, voxel_size)
         given = to_tensor(1.0 if factors is None else factors, "factors")
@@ -76,19 +81,32 @@ class PETProjector(LinearOperator):
         check_broadcasts(given, self.data_shape, "factors")
         mu = None if attenuation is None else _checked_attenuation(attenuation, shape)
 
-        self._load_matrix()
+        if isinstance(scanner, CylindricalScanner):
+            self.oblique, self.views = ObliqueIntegrals(scanner, shape, self.voxel_size), range(scanner.views)
+        else:
+            self._load_matrix(scanner)
         total = given.cpu().float() * torch.from_numpy(scanner.detected())
         if mu is not None:
-            total = total * torch.exp(-self._integrate(mu.cpu().float()))
+            total = total * self._survival(mu.cpu().float())
         self.register_buffer("factors", total, persistent=False)
         self.to(given.device)
 
-    def _load_matrix(self) -> None:
-        geometry = (self.scanner, self.shape[-2:], self.voxel_size[-2:])
-        if self.scanner.views * self.scanner.bins * max(self.shape[-2:]) < _CACHED_FROM:
+    def _survival(self, mu: Tensor) -> Tensor:
+        """exp(−∫μ), for a bin of several lines from their mean integral. It is the same at any time of flight."""
+        if not isinstance(scanner := self.scanner, CylindricalScanner):
+            return torch.exp(-self._integrate(mu))
+        untimed = ObliqueIntegrals(replace(scanner, tof_bins=1), self.shape, self.voxel_size) if self.oblique.timed else self.oblique
+        integrals = untimed.project(mu, self.views)
+        for lines in scanner.lines_per_bin():
+            integrals /= torch.from_numpy(lines).clamp(min=1)
+        return integrals.neg_().exp_()
+
+    def _load_matrix(self, scanner: Scanner) -> None:
+        geometry = (scanner, self.shape[-2:], self.voxel_size[-2:])
+        if scanner.views * scanner.bins * max(self.shape[-2:]) < _CACHED_FROM:
             arrays = system_matrix.system_matrix(*geometry)
         else:
-            key = digest(inspect.getsource(system_matrix), repr(geometry), *self.scanner.lines())
+            key = digest(inspect.getsource(system_matrix), repr(geometry), *scanner.lines())
             arrays = cached_arrays(f"projector-{key}", lambda: system_matrix.system_matrix(*geometry))
         size = (len(arrays["indptr"]) - 1, math.prod(self.shape[-2:]))
         self.matrix, self.transpose = (
@@ -99,6 +117,9 @@ class PETProjector(LinearOperator):
             self.register_buffer(name, torch.from_numpy(arrays[name]).flatten(), persistent=False)
 
     def _integrate(self, image: Tensor) -> Tensor:
+        if isinstance(self.scanner, CylindricalScanner):
+            return one_by_one(lambda case: self.oblique.project(case, self.views), image, self.shape, self.data_shape)
+
         def product(planes: Tensor) -> Tensor:
             mirrored = planes.index_select(0, self.mirrored).view(len(planes), -1)
             return self.matrix(mirrored).view(-1, *planes.shape[1:]).index_select(0, self.entries)
@@ -106,6 +127,8 @@ class PETProjector(LinearOperator):
         return _in_chunks(product, image, self.data_shape[-2:])
 
     def _smear(self, sinogram: Tensor) -> Tensor:
+        if isinstance(self.scanner, CylindricalScanner):
+            return one_by_one(lambda y: self.oblique.back_project(y, self.views), sinogram, self.data_shape, self.shape)
         lines, pixels = self.matrix.size
         copies = len(self.mirrored) // pixels
 
@@ -125,6 +148,22 @@ class PETProjector(LinearOperator):
 
     def sampled(self) -> Tensor:
         return self.factors > 0
+
+    def subsets(self, count: int) -> list[Subset]:
+        """Every `count`-th view."""
+        found = []
+        for first in range(min(count, self.data_shape[-2])):
+            part = self._twin()
+            found.append(Subset(part, -2, slice(first, None, count)))
+            part.factors = found[-1].of(self.factors)
+            part.data_shape = (*self.data_shape[:-2], *part.factors.shape[-2:])
+            if isinstance(self.scanner, CylindricalScanner):
+                part.views = self.views[first::count]
+            else:
+                part.scanner = SomeViews(self.scanner, first, count)
+                part._load_matrix(part.scanner)
+                part.to(self.factors)
+        return found
 
 
 def _in_chunks(product: Map, planes: Tensor, shape: tuple[int, ...]) -> Tensor:

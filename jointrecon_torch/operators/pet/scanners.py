@@ -8,7 +8,8 @@ import numpy as np
 from jointrecon_torch.tensors import check_count
 
 
-def _check_length(name: str, length: float) -> None:
+def check_length(name: str, length: float) -> None:
+    """Refuse anything but a finite length above 0."""
     if not 0 < length < math.inf:
         raise ValueError(f"{name} must be a positive length in mm, not {length}.")
 
@@ -28,7 +29,7 @@ class RingScanner:
     gap_period: int | None = None
 
     def __post_init__(self) -> None:
-        _check_length("radius", self.radius)
+        check_length("radius", self.radius)
         check_count(self.detectors, "detectors")
         check_count(self.bins, "bins")
         if self.gap_period is not None:
@@ -82,7 +83,7 @@ class ParallelScanner:
     def __post_init__(self) -> None:
         check_count(self.views, "views")
         check_count(self.bins, "bins")
-        _check_length("bin_size", self.bin_size)
+        check_length("bin_size", self.bin_size)
 
     def lines(self) -> tuple[np.ndarray, np.ndarray]:
         """Angle and offset of each line, as for `RingScanner.lines`."""
@@ -96,4 +97,32 @@ class ParallelScanner:
         return np.ones((self.views, self.bins), dtype=bool)
 
 
-Scanner = RingScanner | ParallelScanner
+@dataclass(frozen=True)
+class SomeViews:
+    """Every `stride`-th view of a scanner, from the `first` on."""
+
+    whole: "Scanner"
+    first: int
+    stride: int
+
+    @property
+    def views(self) -> int:
+        return len(range(self.first, self.whole.views, self.stride))
+
+    @property
+    def bins(self) -> int:
+        return self.whole.bins
+
+    @property
+    def radius(self) -> float:
+        return self.whole.radius
+
+    def lines(self) -> tuple[np.ndarray, np.ndarray]:
+        angle, offset = self.whole.lines()
+        return angle[self.first :: self.stride], offset[self.first :: self.stride]
+
+    def detected(self) -> np.ndarray:
+        return self.whole.detected()[self.first :: self.stride]
+
+
+Scanner = RingScanner | ParallelScanner | SomeViews

@@ -64,29 +64,36 @@ def _mirror_images(shape: tuple[int, ...], copies: int) -> np.ndarray:
 
 
 def _joseph(lines: np.ndarray, shape: tuple[int, ...], voxel_size: tuple[float, ...], radius: float) -> Any:
-    """Joseph's method: step along the axis that a line follows best, and interpolate linearly across it."""
     from scipy import sparse
 
+    pieces = []
+    for chunk in np.array_split(lines, 1 + len(lines) // _LINES_PER_CHUNK):
+        weights, rows, pixels, _ = joseph_samples(chunk, shape, voxel_size, radius)
+        pieces.append(sparse.csr_array((weights, (rows, pixels)), shape=(len(chunk), shape[0] * shape[1])))
+    return sparse.vstack(pieces, format="csr")
+
+
+def joseph_samples(
+    lines: np.ndarray, shape: tuple[int, ...], voxel_size: tuple[float, ...], radius: float
+) -> tuple[np.ndarray, ...]:
+    """Joseph's method: step along the axis that a line follows best, and interpolate linearly across it.
+
+    `lines` are rows (n₀, n₁, s) with n · x = s. Returns each sample's weight in mm, its line, its flat pixel, and its
+    distance from the line's middle along (n₁, −n₀).
+    """
     strides, pieces = (shape[1], 1), []
     steep = abs(lines[:, 1]) * voxel_size[1] >= abs(lines[:, 0]) * voxel_size[0]
     for along, across, chosen in ((0, 1, steep), (1, 0, ~steep)):
-        steps = np.arange(shape[along])
-        position = (steps - (shape[along] - 1) / 2) * voxel_size[along]
-        for rows in np.array_split(np.flatnonzero(chosen), 1 + len(lines) // _LINES_PER_CHUNK):
-            n_along, n_across, offset = (lines[rows, column, None] for column in (along, across, 2))
-            crossing = (offset - n_along * position) / n_across
-            index = crossing / voxel_size[across] + (shape[across] - 1) / 2
-            length = voxel_size[along] / abs(n_across) * (np.hypot(position, crossing) <= radius)
-            for neighbour in (np.floor(index), np.floor(index) + 1):
-                weight = (1 - abs(index - neighbour)) * length
-                line, step = np.nonzero((weight > 1e-9 * length) & (neighbour >= 0) & (neighbour < shape[across]))
-                pixel = step * strides[along] + neighbour[line, step] * strides[across]
-                pieces.append(
-                    (
-                        weight[line, step].astype(np.float32),
-                        rows[line].astype(np.int32),
-                        pixel.astype(np.int32),
-                    )
-                )
-    values, rows, columns = map(np.concatenate, zip(*pieces, strict=True))
-    return sparse.csr_array((values, (rows, columns)), shape=(len(lines), shape[0] * shape[1]))
+        rows, position = np.flatnonzero(chosen), (np.arange(shape[along]) - (shape[along] - 1) / 2) * voxel_size[along]
+        n_along, n_across, offset = (lines[rows, column, None] for column in (along, across, 2))
+        crossing = (offset - n_along * position) / n_across
+        index = crossing / voxel_size[across] + (shape[across] - 1) / 2
+        length = voxel_size[along] / abs(n_across) * (np.hypot(position, crossing) <= radius)
+        distance = (position * n_across - crossing * n_along) * (across - along)
+        for neighbour in (np.floor(index), np.floor(index) + 1):
+            weight = (1 - abs(index - neighbour)) * length
+            kept = (weight > 1e-9 * length) & (neighbour >= 0) & (neighbour < shape[across])
+            line, step = np.nonzero(kept)
+            pixel = step * strides[along] + neighbour[kept] * strides[across]
+            pieces.append((weight[kept].astype("f4"), rows[line].astype("i4"), pixel.astype("i4"), distance[kept]))
+    return tuple(map(np.concatenate, zip(*pieces, strict=True)))

@@ -1,0 +1,66 @@
+"""The operator of a list of events."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from jointrecon_torch.operators.base import LinearOperator, Subset
+from jointrecon_torch.operators.blur import GaussianBlur
+from jointrecon_torch.operators.pet.lines import LineProjector
+from jointrecon_torch.tensors import check_broadcasts, check_constant, check_nonnegative, last_axes, to_tensor
+
+
+class EventProjector(LinearOperator):
+    """The expected trues on each event's line, and as one more entry their total over all lines of the scanner.
+
+    That is all that the likelihood of a list depends on. Its fidelity is `ListMode`.
+
+    Args:
+        lines: One for each event.
+        sensitivity: The image Σ factors · line over all possible lines, without the blur. For a scanner's sinogram
+            that is `A.H(ones)`, for a `PETProjector` with its factors and attenuation, and `fwhm=0`.
+        fwhm: The resolution in mm, as a Gaussian blur of the image; one number or one an axis.
+        factors: Of each event's line: efficiency, attenuation and scan time. They matter only beside a background.
+    """
+
+    nonnegative_entries = True
+    sensitivity: Tensor
+    factors: Tensor
+
+    def __init__(
+        self, lines: LineProjector, sensitivity: Any, fwhm: float | Sequence[float] = 0.0, factors: Any = None
+    ) -> None:
+        if not isinstance(lines, LineProjector):
+            raise TypeError(f"lines must be a LineProjector, not a {type(lines).__name__}.")
+        super().__init__(lines.shape, (lines.data_shape[0] + 1,))
+        self.lines, self.voxel_size = lines, lines.voxel_size
+        self.blur = GaussianBlur(self.shape, fwhm, self.voxel_size)
+        for name, given, shape in (("sensitivity", sensitivity, self.shape), ("factors", factors, lines.data_shape)):
+            values = to_tensor(1.0 if given is None else given, name)
+            check_constant(values, name)
+            check_nonnegative(values, name)
+            check_broadcasts(values, shape, name)
+            self.register_buffer(name, values.to(lines.table).expand(shape), persistent=False)
+
+    def _forward(self, x: Tensor) -> Tensor:
+        blurred = self.blur._forward(x)
+        total = (self.sensitivity * blurred).sum(last_axes(len(self.shape)))
+        return torch.cat([self.factors * self.lines._forward(blurred), total[..., None]], -1)
+
+    def _adjoint(self, y: Tensor) -> Tensor:
+        total = y[..., -1].reshape(*y.shape[:-1], *[1] * len(self.shape))
+        return self.blur._forward(self.lines._adjoint(self.factors * y[..., :-1]) + total * self.sensitivity)
+
+    def subsets(self, count: int) -> list[Subset]:
+        """Every `count`-th event, with its share of the total."""
+        found, events = [], torch.arange(self.data_shape[0] - 1, device=self.factors.device)
+        parts = self.lines.subsets(count)
+        sensitivity = self.sensitivity / len(parts)
+        for lines, _, own in parts:
+            part = self._twin()
+            part.lines, part.sensitivity, part.factors = lines, sensitivity, self.factors[own]  # type: ignore[assignment]
+            part.data_shape = (lines.data_shape[0] + 1,)
+            found.append(Subset(part, -1, torch.cat([events[own], events[-1:] + 1])))
+        return found

@@ -1,0 +1,163 @@
+"""The line integrals of a `CylindricalScanner`, as the product of two sparse matrices.
+
+All planes share a bin's path across the slice, and differ only in their height along it. With τ from −½ at ring A to
+½ at ring B, that height is (z_A + z_B) / 2 + τ (z_B − z_A), whatever the bin. So:
+
+1. Along each path, Joseph's method sums whole columns of voxels into a few knots of τ.
+2. One axial matrix, the same for all bins, takes each plane's sum over the knots at its ring pairs' heights.
+
+Both are products with wide dense matrices, which run near the processor's peak. They go through the sinogram in blocks
+of bins whose knots fit in the cache, and each block has only the knots that lie within the grid.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from jointrecon_torch.operators.blur import FWHM_PER_SIGMA
+from jointrecon_torch.operators.pet.cylinder import CylindricalScanner
+from jointrecon_torch.operators.pet.system_matrix import joseph_samples
+from jointrecon_torch.operators.sparse import SparseMatrix
+from jointrecon_torch.tensors import Shape
+from jointrecon_torch.waiting import watched
+
+_BLOCK = 500_000
+"""Values of a block's knots: 2 MB. On the mMR that is 64 bins, and half or twice as many are slower."""
+
+_KNOTS_PER_SIGMA = 4
+"""Of the time of flight. Rounding to a knot then widens its kernel by 0.3 %."""
+
+_RANGES = 15
+"""A block's knots are rounded outwards to this fraction of a line, so that few axial matrices serve all blocks."""
+
+
+class _Pair(nn.Module):
+    """A sparse matrix and its transpose."""
+
+    def __init__(self, matrix: Any, transposed_rows: np.ndarray | None = None) -> None:
+        super().__init__()
+        transpose = matrix.T.tocsr()
+        self.matrix = SparseMatrix(matrix)
+        self.transpose = SparseMatrix(transpose if transposed_rows is None else transpose[transposed_rows])
+
+
+class _Block(_Pair):
+    """Step 1 for some `bins` of one view: from the columns of voxels to `(bins, knots)`. `pixels` are those it meets."""
+
+    pixels: Tensor
+    lengths: Tensor
+
+    def __init__(self, matrix: Any, bins: slice, knots: range, lengths: np.ndarray) -> None:
+        pixels = np.flatnonzero(np.bincount(matrix.indices))
+        super().__init__(matrix, pixels)
+        self.bins, self.knots = bins, knots
+        self.register_buffer("pixels", torch.from_numpy(pixels), persistent=False)
+        self.register_buffer("lengths", torch.from_numpy(lengths).float(), persistent=False)
+
+
+class ObliqueIntegrals(nn.Module):
+    """From a volume to the scanner's sinogram and back, for one real image and any list of `views`."""
+
+    rises: Tensor
+
+    def __init__(self, scanner: CylindricalScanner, shape: Shape, voxel_size: Sequence[float]) -> None:
+        super().__init__()
+        self.scanner, self.shape, self.timed = scanner, shape, scanner.tof_bins > 1
+        planes, *rings = scanner.ring_pairs().T
+        first, second = map(scanner.height, rings)
+        # The steepest line rises by one plane from knot to knot.
+        self.density = max(math.ceil(abs(second - first).max() / voxel_size[0]), 1)
+        if self.timed:
+            self.sigma = (scanner.tof_fwhm or 0) / FWHM_PER_SIGMA
+            self.density = max(self.density, math.ceil(2 * scanner.radius * _KNOTS_PER_SIGMA / self.sigma))
+        rises = np.sqrt(np.bincount(planes, (second - first) ** 2) / np.bincount(planes))
+        self.register_buffer("rises", torch.from_numpy(rises[:, None]).float(), persistent=False)
+
+        depth = len(rises) if self.timed else shape[0]
+        width = max(_BLOCK // (depth * (self.density // 2 + 1)), 16)
+        cuts = np.linspace(0, scanner.bins, math.ceil(scanner.bins / width) + 1).round().astype(int).tolist()
+        geometry = (*scanner.lines(), scanner.live())
+        self.blocks = nn.ModuleList(
+            nn.ModuleList(self._blocks_of([part[view] for part in geometry], cuts, voxel_size))
+            for view in watched(range(scanner.views), "Building the projector")
+        )
+        ranges = {block.knots for block in self.blocks.modules() if isinstance(block, _Block)}
+        self.axial = nn.ModuleDict({str(knots): self._axial(knots, voxel_size[0]) for knots in sorted(ranges, key=str)})
+
+    def _blocks_of(self, geometry: list[np.ndarray], cuts: list[int], voxel_size: Sequence[float]) -> list[_Block]:
+        """One view's blocks, from the angle, offset and life of its lines, each `(mashing, bins)`."""
+        from scipy import sparse
+
+        angle, offset, live = geometry
+        lengths = 2 * np.sqrt(np.maximum(self.scanner.radius**2 - offset**2, 1e-6))
+        lines = np.column_stack([-np.cos(angle[live]), np.sin(angle[live]), offset[live]])
+        weights, line, pixel, along = joseph_samples(lines, self.shape[1:], tuple(voxel_size[1:]), self.scanner.radius)
+        knot, bins = np.rint(along / lengths[live][line] * self.density).astype(np.int32), live.nonzero()[1][line]
+        blocks, quantum = [], max(self.density // _RANGES, 1)
+        for low, high in zip(cuts, cuts[1:], strict=False):
+            if (own := np.flatnonzero((low <= bins) & (bins < high))).size:
+                knots = range(knot[own].min() // quantum * quantum, (knot[own].max() // quantum + 1) * quantum)
+                rows = ((bins[own] - low) * len(knots) + knot[own] - knots.start).astype(np.int32)
+                size = ((high - low) * len(knots), math.prod(self.shape[1:]))
+                matrix = sparse.csr_array((weights[own], (rows, pixel[own])), shape=size)
+                blocks.append(_Block(matrix, slice(low, high), knots, lengths[:, low:high].mean(0)))
+        return blocks
+
+    def _axial(self, knots: range, thickness: float) -> _Pair:
+        """Step 2: from `(knots, image planes)` to the sinogram's planes, or with time of flight to `(planes, knots)`."""
+        from scipy import sparse
+
+        planes, *rings = self.scanner.ring_pairs().T[..., None]
+        (first, second), count, index = map(self.scanner.height, rings), self.shape[0], np.arange(len(knots))
+        place = ((first + second) / 2 + np.array(knots) / self.density * (second - first)) / thickness + (count - 1) / 2
+        neighbours = np.floor(place) + np.arange(2)[:, None, None]
+        weights = (1 - abs(place - neighbours)) * (neighbours >= 0) * (neighbours < count)
+        rows, columns = np.broadcast_arrays(planes * len(knots) + index if self.timed else planes, index * count + neighbours)
+        kept, size = weights > 1e-9, (len(self.rises) * (len(knots) if self.timed else 1), len(knots) * count)
+        return _Pair(sparse.csr_array((weights[kept].astype("f4"), (rows[kept], columns[kept].astype(int))), shape=size))
+
+    def project(self, image: Tensor, views: range) -> Tensor:
+        columns = image.flatten(1).T.contiguous()
+        sinogram = image.new_zeros(*self.scanner.data_shape[:-2], len(views), self.scanner.bins)
+        for place, block in self._each(views, "Projecting"):
+            knots = block.matrix(columns).view(len(block.lengths), -1)
+            planes = self.axial[str(block.knots)].matrix(knots.T)
+            if self.timed:
+                parts = zip(self._kernels(block), self._by_segment(planes.unflatten(0, (-1, len(block.knots))), 0), strict=True)
+                planes = torch.cat([torch.einsum("tkl,pkl->tpl", *pair) for pair in parts], 1)
+            sinogram[..., place, block.bins] = planes * self._stretch(block)
+        return sinogram
+
+    def back_project(self, sinogram: Tensor, views: range) -> Tensor:
+        columns = sinogram.new_zeros(math.prod(self.shape[1:]), self.shape[0])
+        for place, block in self._each(views, "Back-projecting"):
+            planes = sinogram[..., place, block.bins] * self._stretch(block)
+            if self.timed:
+                parts = zip(self._kernels(block), self._by_segment(planes, 1), strict=True)
+                planes = torch.cat([torch.einsum("tkl,tpl->pkl", *pair) for pair in parts]).flatten(0, 1)
+            knots = self.axial[str(block.knots)].transpose(planes).T.contiguous()
+            columns.index_add_(0, block.pixels, block.transpose(knots.view(-1, self.shape[0])))
+        return columns.T.reshape(self.shape)
+
+    def _each(self, views: range, label: str) -> Any:
+        return ((place, block) for place, view in enumerate(watched(views, label)) for block in self.blocks[view].children())
+
+    def _by_segment(self, planes: Tensor, axis: int) -> tuple[Tensor, ...]:
+        return planes.split(self.scanner.segment_sizes, axis)
+
+    def _stretch(self, block: _Block) -> Tensor:
+        """Each line's length over that of its path across the slice, `(planes, bins)`."""
+        return (self.rises / block.lengths).square_().add_(1).sqrt_()
+
+    def _kernels(self, block: _Block) -> list[Tensor]:
+        """For each segment, the share of each knot that falls into each bin of time, `(tof_bins, knots, bins)`."""
+        like, count = {"dtype": self.rises.dtype, "device": self.rises.device}, self.scanner.tof_bins
+        edges = (torch.arange(count + 1, **like) - count / 2) * (self.scanner.tof_bin_size or 0)  # type: ignore[call-overload]
+        edges[0], edges[-1] = -math.inf, math.inf
+        tau = torch.arange(block.knots.start, block.knots.stop, **like)[:, None] / self.density  # type: ignore[call-overload]
+        distances = (tau * block.lengths.hypot(rises.mean()) for rises in self._by_segment(self.rises, 0))
+        return [torch.special.ndtr((edges[:, None, None] - distance) / self.sigma).diff(dim=0) for distance in distances]
