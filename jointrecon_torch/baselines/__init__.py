@@ -15,12 +15,13 @@ from collections.abc import Callable
 
 from jointrecon_torch.baselines.guided import bowsher, directional_tv
 from jointrecon_torch.baselines.joint import joint_tv, lpls, nuclear_tv, qpls
-from jointrecon_torch.baselines.separate import bregman_tv, filtered_mlem, mlem, tv, zero_filling
+from jointrecon_torch.baselines.separate import bregman_tv, filtered_mlem, mlem, osem, tv, zero_filling
 from jointrecon_torch.solvers.result import Result
 
 METHODS: dict[str, Callable[..., Result]] = {
     "mlem": mlem,
     "zero_filling": zero_filling,
+    "osem": osem,
     "tv": tv,
     "bregman_tv": bregman_tv,
     "joint_tv": joint_tv,
@@ -41,6 +42,7 @@ __all__ = [
     "lpls",
     "mlem",
     "nuclear_tv",
+    "osem",
     "qpls",
     "tv",
     "zero_filling",

@@ -80,6 +80,8 @@ class Task:
         solvers = tuple(BASELINE_SOLVER if s is None else s for s in per_channel(solver, len(channels), "solver"))
         if not all(isinstance(s, PDHG) for s in solvers):
             raise TypeError("solver must be a PDHG(...), or one for each channel.")
+        if any((s.subsets or 1) > 1 for s in solvers):
+            raise ValueError("Of the baselines only osem and bregman_tv take subsets. Leave them out.")
         iterations = counts(iterations, channels)
         used = {"alpha": tuple(alpha), "iterations": iterations, "solver": solvers, "voxel_size": voxel_size}
         return cls(channels, nabla, list(map(_weight, alpha, channels)), iterations, solvers, used)

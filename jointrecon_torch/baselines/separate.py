@@ -21,9 +21,10 @@ from jointrecon_torch.baselines.runs import (
 from jointrecon_torch.operators.blur import GaussianBlur
 from jointrecon_torch.solvers.bregman import coupled_bregman
 from jointrecon_torch.solvers.inputs import checked_channels
-from jointrecon_torch.solvers.plain import plain_reconstruction
+from jointrecon_torch.solvers.plain import ordered_subsets, plain_reconstruction
 from jointrecon_torch.solvers.result import Result
 from jointrecon_torch.solvers.stopping import COMPLETED
+from jointrecon_torch.tensors import check_count
 
 
 @torch.no_grad()
@@ -62,6 +63,34 @@ def filtered_mlem(
     blur, result = GaussianBlur(channels[0].shape, fwhm, voxel_size), mlem(channels, iterations=iterations)
     images = tuple(blur(u) if c.fidelity.counted else u for c, u in zip(channels, result.images, strict=True))
     return replace(result, images=images, parameters=result.parameters | {"fwhm": fwhm, "voxel_size": voxel_size})
+
+
+@torch.no_grad()
+def osem(
+    channels: Channels,
+    *,
+    iterations: Counts = 3,
+    subsets: int = 21,
+    fwhm: Numbers = 0.0,
+    voxel_size: Numbers = 1.0,
+    callback: Callback = None,
+) -> Result:
+    """The scanner's method: passes of MLEM steps on `subsets` of the views or events, and a filter of `fwhm` mm.
+
+    Channels that hold no counts get least squares, as in `mlem`. The callback sees only the final result.
+    """
+    channels, done = checked_channels(channels), {}
+    check_count(subsets, "subsets")
+    blur = GaussianBlur(channels[0].shape, fwhm, voxel_size)
+    for index, (channel, count) in enumerate(zip(channels, counts(iterations, channels), strict=True)):
+        if not channel.fidelity.counted:
+            image = plain_reconstruction(channel, count * subsets)
+        elif subsets > 1 and not channel.operator.subsets(1):
+            raise ValueError(f"The operator of {channel.name} has no subsets. Use mlem.")
+        else:
+            image = blur(ordered_subsets(channel, count, subsets))
+        done[index] = Iterate(image, count, COMPLETED)
+    return follow(channels, [iter([done])], {"subsets": subsets, "fwhm": fwhm, "voxel_size": voxel_size}, callback)
 
 
 @torch.no_grad()

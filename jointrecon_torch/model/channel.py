@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from jointrecon_torch.model.fidelities import Fidelity
-from jointrecon_torch.operators.base import LinearOperator
+from jointrecon_torch.operators.base import LinearOperator, Subset
 from jointrecon_torch.tensors import Shape, precision_of, with_precision
 from jointrecon_torch.trees import map_tensors
 
@@ -75,6 +75,10 @@ class Channel:
             return tensor.expand(self.data.shape)[index] if tensor.ndim > len(self.operator.data_shape) else tensor
 
         return Channel(self.operator.of_case(index), map_tensors(own, self.fidelity), self.nonnegative, self.name)
+
+    def restricted_to(self, subset: Subset) -> "Channel":
+        """The channel of one of its operator's `subsets`."""
+        return Channel(subset.operator, map_tensors(subset.of, self.fidelity), self.nonnegative, self.name)
 
     def back_project(self, data: Tensor) -> Tensor:
         """Kᴴ y, or its real part if the image has to be real."""

@@ -97,6 +97,11 @@ class Fidelity(ABC):
         """For counts: the weight e of each mean in H = Σ e m − f log m + const. None stands for 1."""
         return None
 
+    @property
+    def limit(self) -> Tensor | float:
+        """For counts: e, which the dual stays below."""
+        return 1.0 if self.exposure is None else self.exposure
+
     def inverse_mean(self, predict: Callable[[], Tensor], ndim: int) -> Tensor:
         """For counts: 1 / m, kept from growing too large."""
         return self.curvature(predict, ndim)
@@ -160,12 +165,11 @@ class Poisson(Fidelity):
 
     def conjugate_prox(self, dual: Tensor, step: Tensor) -> Tensor:
         """The prox of step · H*: 1 − t, for the positive root of t² − (1 − y − step · b) t = step · f."""
-        limit = 1 if self.exposure is None else self.exposure
-        half = (limit - dual - step * self.background) / 2
+        half = (self.limit - dual - step * self.background) / 2
         product = step * self.data
         # The larger root in magnitude has no cancellation. The floor keeps its derivative finite at 0.
         large = half.abs() + (half.square() + product + torch.finfo(half.dtype).eps ** 2).sqrt()
-        return limit - torch.where(half > 0, large, product / large)
+        return self.limit - torch.where(half > 0, large, product / large)
 
     def conjugate_terms(self, dual: Tensor) -> Tensor:
         """Each entry's share of H*(y) = Σ −b y − f log(1 − y), for y ≤ 1."""

@@ -31,8 +31,10 @@ class ListMode(Poisson):
         if not getattr(events, "ndim", 0):
             check_count(events, "events")
             events = torch.ones(int(events), device=to_tensor(background, "background").device)
-        super().__init__(events, background)
-        self.background = functional.pad(self.background.expand(*self.background.shape[:-1], self.data.shape[-1]), (0, 1))
+        super().__init__(to_tensor(events, "events"), background)
+        self.background = functional.pad(
+            self.background.expand(*self.background.shape[:-1], self.data.shape[-1]), (0, 1)
+        )
         self.is_total = functional.pad(self.data.new_zeros(self.data.shape[-1]), (0, 1), value=1)
         self.data = functional.pad(self.data, (0, 1))
 
@@ -64,4 +66,6 @@ class ListMode(Poisson):
         return inverse * (self.data * inverse + self.is_total)
 
     def residual(self, prediction: Tensor) -> Tensor:
-        return safe_divide(self.data * self.inverse_mean(prediction.clone, 1) - self.is_total, self.curvature(prediction.clone, 1))
+        return safe_divide(
+            self.data * self.inverse_mean(prediction.clone, 1) - self.is_total, self.curvature(prediction.clone, 1)
+        )

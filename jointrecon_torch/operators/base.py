@@ -39,11 +39,15 @@ class Subset(NamedTuple):
     axis: int
     entries: slice | Tensor
 
+    @property
+    def place(self) -> tuple[Any, ...]:
+        return (..., self.entries, *[slice(None)] * (-self.axis - 1))
+
     def of(self, values: Tensor) -> Tensor:
         """This subset's part of anything that broadcasts to the whole data."""
         if values.ndim < -self.axis or values.shape[self.axis] == 1:
             return values
-        return values[(..., self.entries, *[slice(None)] * (-self.axis - 1))]
+        return values[self.place]
 
 
 def one_by_one(apply: Map, given: Tensor, shape: Shape, result_shape: Shape) -> Tensor:
@@ -51,7 +55,9 @@ def one_by_one(apply: Map, given: Tensor, shape: Shape, result_shape: Shape) -> 
     if given.is_complex():
         return torch.complex(*(one_by_one(apply, part, shape, result_shape) for part in (given.real, given.imag)))
     results = [apply(case) for case in given.reshape(-1, *shape)]
-    return (results[0] if len(results) == 1 else torch.stack(results)).reshape(*given.shape[: -len(shape)], *result_shape)
+    return (results[0] if len(results) == 1 else torch.stack(results)).reshape(
+        *given.shape[: -len(shape)], *result_shape
+    )
 
 
 class LinearOperator(nn.Module):
@@ -67,6 +73,9 @@ class LinearOperator(nn.Module):
 
     gives_image: bool = False
     """Whether the data are an image themselves. The automatic choices then look for correlated noise in them."""
+
+    default_subsets: int = 1
+    """How many `subsets` the solver takes unless it is told. They pay where a projection costs more than all else."""
 
     def __init__(self, shape: Sequence[int], data_shape: Sequence[int]) -> None:
         super().__init__()
@@ -230,6 +239,7 @@ class Composition(LinearOperator):
         super().__init__(inner.shape, outer.data_shape and self._passed + outer.data_shape)
         self.outer, self.inner = outer, inner
         self.nonnegative_entries = outer.nonnegative_entries and inner.nonnegative_entries
+        self.default_subsets = outer.default_subsets
         self.gives_image = outer.gives_image and inner.gives_image
 
     def _forward(self, x: Tensor) -> Tensor:

@@ -24,6 +24,7 @@ from jointrecon_torch.solvers.engine import memory
 from jointrecon_torch.solvers.engine.recompute import needs_gradient
 from jointrecon_torch.solvers.inner.settings import BREGMAN_SOLVER, PDHG, with_fusion_decided
 from jointrecon_torch.solvers.inner.subproblem import Subproblem
+from jointrecon_torch.solvers.inner.subsets import SubsetTerm
 from jointrecon_torch.solvers.inputs import checked_priors, checked_subgradient
 from jointrecon_torch.solvers.parameters import per_channel
 from jointrecon_torch.solvers.problem import Problem
@@ -59,7 +60,11 @@ def problem_of(
         row["solver"] = _solver(row, chosen, channel)
 
     nabla = Gradient(channels[0].shape, voxel_size)
-    subproblems = [Subproblem.of(c, nabla, row["solver"].steady) for c, row in zip(channels, rows, strict=True)]
+    subproblems = [Subproblem.of(c, nabla, row["solver"]) for c, row in zip(channels, rows, strict=True)]
+    if any((row["solver"].subsets or 1) > 1 for row in rows) and not any(
+        isinstance(s.data, SubsetTerm) for s in subproblems
+    ):
+        raise ValueError("Only sinograms and lists of events have subsets. Leave subsets out.")
     noises = [Noise(subproblem.channel, subproblem.data.seen) for subproblem in subproblems]
     known = checked_priors(priors, subproblems[0])
     starts = tuple(map(checked_subgradient, (row["initial_subgradients"] for row in rows), subproblems))
@@ -69,13 +74,13 @@ def problem_of(
     motion = scene.register(rows, choices)
     for index, rigid in motion.items():
         moved = replace(channels[index], operator=with_motion(channels[index].operator, rigid))
-        subproblems[index] = Subproblem.of(moved, nabla, rows[index]["solver"].steady)
+        subproblems[index] = Subproblem.of(moved, nabla, rows[index]["solver"])
         noises[index] = Noise(moved, subproblems[index].data.seen)
     settings = _settings(subproblems, noises, rows, choices, len(known), scheme)
     first_recorded = _first_recorded(channels, settings, gradient_iterations)
 
     runs = tuple(
-        ChannelRun(sub, noise, own, Holdout.of(sub, noise, own.solver.steady) if own.judged else None)
+        ChannelRun(sub, noise, own, Holdout.of(sub, noise, own.solver) if own.judged else None)
         for sub, noise, own in zip(subproblems, noises, _fused(settings, subproblems[0]), strict=True)
     )
     used: dict[str, Any] = {name: tuple(row[name] for row in rows) for name in given}
@@ -101,6 +106,8 @@ def _solver(row: Row, chosen: Row, channel: Channel) -> PDHG:
     solver = BREGMAN_SOLVER if row["solver"] is None else row["solver"]
     if not isinstance(solver, PDHG):
         raise TypeError(f"solver of {channel.name} must be a PDHG(...), not {solver!r}.")
+    if solver.subsets is None and channel.operator.default_subsets > 1:
+        solver = replace(solver, subsets=channel.operator.default_subsets)
     if solver.steady is not None or not channel.fidelity.counted:
         return solver
     steady = chosen.setdefault("steady", row["alpha"] is None or row["iterations"] is None)

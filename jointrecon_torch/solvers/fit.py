@@ -56,6 +56,8 @@ def _doubt(channel: Channel, image: Tensor, prediction: Tensor) -> str:
 def _miss(channel: Channel, prediction: Tensor, seen: Tensor, with_noise: bool) -> str:
     """How the first case that fails misses its data; empty if none does."""
     fidelity, signal = channel.fidelity, channel.fidelity.signal
+    if fidelity.exposure is not None:
+        return _miss_of_list(channel, prediction)
     weights = seen if fidelity.entry_weights is None else seen * fidelity.entry_weights
 
     def total(values: Tensor) -> Tensor:
@@ -82,4 +84,16 @@ def _miss(channel: Channel, prediction: Tensor, seen: Tensor, with_noise: bool) 
     if failed.any():
         case, where = which(failed)
         return f"{where}the residual is {100 * (residual[case] / energy[case]).sqrt():.0f} % of them"
+    return ""
+
+
+def _miss_of_list(channel: Channel, prediction: Tensor) -> str:
+    """A list has no total of its background, so each event counts with its chance of being a true one."""
+    fidelity = channel.fidelity
+    chances = fidelity.data * (1 - safe_divide(fidelity.mean(0 * prediction), fidelity.mean(prediction)))
+    measured, explained = ((part.sum(-1).flatten()) for part in (chances, fidelity.limit * prediction))
+    if (failed := (explained - measured).abs() > (_TOTAL * measured).maximum(_SIGNIFICANT * measured.sqrt())).any():
+        case = int(failed.nonzero()[0])
+        where = f"in case {case} " if channel.batch else ""
+        return f"{where}it explains {explained[case]:.3g} of {measured[case]:.3g} events"
     return ""

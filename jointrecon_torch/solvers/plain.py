@@ -1,11 +1,16 @@
 """Reconstructions without a prior. They start the solver, tell it the image's scale, and serve as comparison."""
 
+import functools
+from collections.abc import Iterable, Sequence
+
 import torch
 from torch import Tensor
 
 from jointrecon_torch.model.channel import Channel
 from jointrecon_torch.operators.conjugate_gradients import conjugate_gradients
 from jointrecon_torch.tensors import last_axes, safe_divide
+
+_GOLDEN = (5**0.5 - 1) / 2
 
 
 def plain_reconstruction(channel: Channel, iterations: int = 30) -> Tensor:
@@ -21,21 +26,53 @@ def plain_reconstruction(channel: Channel, iterations: int = 30) -> Tensor:
 
 def mlem(channel: Channel, iterations: int, start: Tensor | None = None) -> Tensor:
     """MLEM with the channel's whole model, from a flat image or from an earlier iterate `start`."""
-    operator, fidelity = channel.operator, channel.fidelity
-    sensitivity = operator.adjoint(fidelity.data.new_ones(operator.data_shape))
+    return osem([[channel]], iterations, start)
+
+
+def ordered_subsets(channel: Channel, passes: int, count: int, start: Tensor | None = None) -> Tensor:
+    """OSEM on `count` subsets, or MLEM if there are none. Their directions follow the golden ratio."""
+    parts = [channel.restricted_to(subset) for subset in channel.operator.subsets(count)] if count > 1 else []
+    steps = sorted(range(len(parts)), key=lambda step: step * _GOLDEN % 1)
+    return osem([[parts[steps.index(step)]] for step in range(len(parts))] or [[channel]], passes, start)
+
+
+def osem(groups: Sequence[Sequence[Channel]], iterations: int, start: Tensor | None = None) -> Tensor:
+    """Passes of MLEM steps, one for each group of channels. Together these hold the counts of one image."""
+    sensitivities = [_total(map(_sensitivity, group)) for group in groups]
+    whole, image = _total(sensitivities), start
+    if image is None:
+        first = groups[0][0]
+        counts = _total(c.data.sum(last_axes(len(c.operator.data_shape))) for group in groups for c in group)
+        counts = counts.reshape(*first.batch, *[1] * len(first.shape))
+        image = safe_divide(counts, whole.sum(last_axes(len(first.shape)), keepdim=True)) * (whole > 0)
+    for _ in range(iterations):
+        for group, sensitivity in zip(groups, sensitivities, strict=True):
+            factor = safe_divide(_total(_ratios(channel, image) for channel in group), sensitivity)
+            # What only the other groups see stays as it is.
+            image = image * (factor if len(groups) == 1 else torch.where(sensitivity > 0, factor, 1))
+    return image
+
+
+def _total(terms: Iterable[Tensor]) -> Tensor:
+    return functools.reduce(torch.add, terms)
+
+
+def _sensitivity(channel: Channel) -> Tensor:
+    operator, exposure = channel.operator, channel.fidelity.exposure
+    sensitivity = operator.adjoint(channel.data.new_ones(operator.data_shape) if exposure is None else exposure)
     if sensitivity.is_complex():
         raise ValueError(f"Counts need a real operator, but {type(operator).__name__} is complex. Use Gaussian.")
-    sensitivity = sensitivity.abs()
-    counts = fidelity.data.sum(last_axes(len(operator.data_shape))).reshape(*channel.batch, *[1] * len(channel.shape))
-    whole = sensitivity.sum(last_axes(len(channel.shape)), keepdim=True)
-    image = safe_divide(counts, whole) * (sensitivity > 0) if start is None else start
-    for _ in range(iterations):
-        mean = fidelity.mean(operator(image))
-        # A floor, since a mean that only rounding keeps from 0 would overflow the ratio or its derivative.
-        floor = 1e-6 * mean.detach().amax(last_axes(len(operator.data_shape)), keepdim=True)
-        ratio = safe_divide(fidelity.data, torch.maximum(mean, floor))
-        image = image * safe_divide(operator.adjoint(ratio).clamp(min=0), sensitivity)
-    return image
+    return sensitivity.abs()
+
+
+def _ratios(channel: Channel, image: Tensor) -> Tensor:
+    """Kᴴ(f / m)."""
+    operator, fidelity = channel.operator, channel.fidelity
+    mean = fidelity.mean(operator(image))
+    # A floor, since a mean that only rounding keeps from 0 would overflow the ratio or its derivative.
+    means = mean.detach() if fidelity.exposure is None else mean.detach() * (1 - fidelity.exposure)
+    floor = 1e-6 * means.amax(last_axes(len(operator.data_shape)), keepdim=True)
+    return operator.adjoint(safe_divide(fidelity.data, torch.maximum(mean, floor))).clamp(min=0)
 
 
 def _least_squares(channel: Channel, iterations: int) -> Tensor:

@@ -57,6 +57,9 @@ def reopened(runs: Sequence[ChannelRun], earlier: RunState) -> tuple[ChannelStat
         name, wanted = run.subproblem.channel.name, run.settings.iterations
         if state.estimate.image.dtype != run.subproblem.rough.dtype:
             raise ValueError(f"The state's image of {name} is {state.estimate.image.dtype}. Keep `nonnegative`.")
+        duals = state.estimate.inner.data.dual if state.estimate.inner else ()
+        if (len(duals) if isinstance(duals, tuple) else 0) != len(getattr(run.subproblem.data, "parts", ())):
+            raise ValueError(f"The state of {name} has other subsets than its solver. Keep them, or start anew.")
         if wanted and any(case.iterations > count for case, count in zip(state.cases, wanted, strict=True)):
             raise ValueError(
                 f"{name} has done {len(state.history)} iterations already, and iterations counts from the first "

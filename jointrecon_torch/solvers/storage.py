@@ -11,6 +11,7 @@ from jointrecon_torch.solvers.inner.data_term import DataState
 from jointrecon_torch.solvers.inner.pdhg import Convergence
 from jointrecon_torch.solvers.inner.protocols import InnerState
 from jointrecon_torch.solvers.inner.subproblem import Estimate
+from jointrecon_torch.solvers.inner.subsets import SubsetState
 from jointrecon_torch.solvers.inner.variables import BregmanVariables, Split
 from jointrecon_torch.solvers.state import ChannelState, Progress, RunState
 from jointrecon_torch.solvers.status import Status
@@ -82,5 +83,9 @@ def _restored_estimate(row: dict[str, Any], grid: FlatGrid) -> Estimate:
     padded = [row[key] for key in ("u_bar", "own", "splits", "guided")]
     u_bar, own, splits, guided = map_tensors(lambda image: grid.pad(grid.flatten(image)), padded)
     splits = tuple(Split(grid.flatten(z), *rest) for z, rest in zip(row["z"], splits, strict=True))
-    inner = InnerState(row["image"], DataState(**row["data"]), BregmanVariables(u_bar, own, splits, guided))
+    inner = InnerState(
+        row["image"],
+        (SubsetState if "whole" in row["data"] else DataState)(**row["data"]),
+        BregmanVariables(u_bar, own, splits, guided),
+    )
     return Estimate(row["image"], row["subgradient"], inner, row["unconverged"])

@@ -120,17 +120,22 @@ class CylindricalScanner:
         return ParallelScanner(self.detectors // 2, self.bins, self.bin_size)
 
     def lines(self) -> tuple[np.ndarray, np.ndarray]:
-        """Angle φ and offset s as for `RingScanner.lines`, each `(views, mashing, bins)`. Lines run along (sin φ, cos φ)."""
+        """Angle φ and offset s as for `RingScanner.lines`, each `(views, mashing, bins)`.
+
+        Lines run along (sin φ, cos φ).
+        """
         angle, offset = (part.reshape(self.views, self.mashing, self.bins) for part in self._transaxial().lines())
         return angle + math.radians(self.view_offset), offset
 
     def live(self) -> np.ndarray:
         """Which of those lines have a crystal at both ends."""
-        return self._transaxial().detected().reshape(self.views, self.mashing, self.bins) & (abs(self.lines()[1]) < self.radius)
+        return self._transaxial().detected().reshape(self.views, self.mashing, self.bins) & (
+            abs(self.lines()[1]) < self.radius
+        )
 
     def detected(self) -> np.ndarray:
         """Which bins, `(views, bins)`, have any such line."""
-        return self.live().any(1)
+        return np.asarray(self.live().any(1))
 
     def lines_per_bin(self) -> tuple[np.ndarray, np.ndarray]:
         """The number of lines that each bin sums, as two factors: `(planes, 1, 1)` and `(views, bins)`."""

@@ -11,6 +11,9 @@ from jointrecon_torch.operators.blur import GaussianBlur
 from jointrecon_torch.operators.pet.lines import LineProjector
 from jointrecon_torch.tensors import check_broadcasts, check_constant, check_nonnegative, last_axes, to_tensor
 
+_SUBSET_EVENTS, _MOST_SUBSETS = 10**5, 21
+"""Fewer events cost less than the regulariser. More subsets gained no more in `benchmarks/subsets.py`."""
+
 
 class EventProjector(LinearOperator):
     """The expected trues on each event's line, and as one more entry their total over all lines of the scanner.
@@ -36,6 +39,7 @@ class EventProjector(LinearOperator):
             raise TypeError(f"lines must be a LineProjector, not a {type(lines).__name__}.")
         super().__init__(lines.shape, (lines.data_shape[0] + 1,))
         self.lines, self.voxel_size = lines, lines.voxel_size
+        self.default_subsets = min(max(lines.data_shape[0] // _SUBSET_EVENTS, 1), _MOST_SUBSETS)
         self.blur = GaussianBlur(self.shape, fwhm, self.voxel_size)
         for name, given, shape in (("sensitivity", sensitivity, self.shape), ("factors", factors, lines.data_shape)):
             values = to_tensor(1.0 if given is None else given, name)

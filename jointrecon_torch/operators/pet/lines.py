@@ -125,17 +125,20 @@ class LineProjector(LinearOperator):
     def _project(self, image: Tensor) -> Tensor:
         volume, sums = image.reshape((1, *self.shape)[-3:]), image.new_zeros(self.data_shape)
         stacks = {axis: volume.movedim(axis, 0)[:, None].contiguous() for axis in {group[0] for group in self.groups}}
-        for axis, lines, *rest in watched(self.groups, "Projecting"):
-            for tile, points, weights in self._tiles(lines, *rest):
+        for axis, lines, slices, ends_inside in watched(self.groups, "Projecting"):
+            for tile, points, weights in self._tiles(lines, slices, ends_inside):
                 samples = functional.grid_sample(stacks[axis][tile], points, align_corners=False).flatten(1)
                 sums[lines] += (samples if weights is None else samples * weights).sum(0)
         return torch.empty_like(sums).index_copy_(0, self.order, sums * self._scale())
 
     def _back_project(self, data: Tensor) -> Tensor:
         volume, values = data.new_zeros((1, *self.shape)[-3:]), data[self.order] * self._scale()
-        stacks = {axis: volume.movedim(axis, 0)[:, None].clone(memory_format=torch.contiguous_format) for axis in {g[0] for g in self.groups}}
-        for axis, lines, *rest in watched(self.groups, "Back-projecting"):
-            for tile, points, weights in self._tiles(lines, *rest):
+        stacks = {
+            axis: volume.movedim(axis, 0)[:, None].clone(memory_format=torch.contiguous_format)
+            for axis in {g[0] for g in self.groups}
+        }
+        for axis, lines, slices, ends_inside in watched(self.groups, "Back-projecting"):
+            for tile, points, weights in self._tiles(lines, slices, ends_inside):
                 samples = values[lines].expand(len(points), -1) if weights is None else values[lines] * weights
                 arguments = (samples[:, None, None], stacks[axis][tile], points, 0, 0, False, [True, False])
                 stacks[axis][tile] += torch.ops.aten.grid_sampler_2d_backward(*arguments)[0]

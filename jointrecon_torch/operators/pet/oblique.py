@@ -10,9 +10,10 @@ Both are products with wide dense matrices, which run near the processor's peak.
 of bins whose knots fit in the cache, and each block has only the knots that lie within the grid.
 """
 
+import itertools
 import math
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterator, Sequence
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -46,7 +47,7 @@ class _Pair(nn.Module):
 
 
 class _Block(_Pair):
-    """Step 1 for some `bins` of one view: from the columns of voxels to `(bins, knots)`. `pixels` are those it meets."""
+    """Step 1 for some `bins` of one view: from columns of voxels to `(bins, knots)`. It meets these `pixels`."""
 
     pixels: Tensor
     lengths: Tensor
@@ -98,7 +99,7 @@ class ObliqueIntegrals(nn.Module):
         weights, line, pixel, along = joseph_samples(lines, self.shape[1:], tuple(voxel_size[1:]), self.scanner.radius)
         knot, bins = np.rint(along / lengths[live][line] * self.density).astype(np.int32), live.nonzero()[1][line]
         blocks, quantum = [], max(self.density // _RANGES, 1)
-        for low, high in zip(cuts, cuts[1:], strict=False):
+        for low, high in itertools.pairwise(cuts):
             if (own := np.flatnonzero((low <= bins) & (bins < high))).size:
                 knots = range(knot[own].min() // quantum * quantum, (knot[own].max() // quantum + 1) * quantum)
                 rows = ((bins[own] - low) * len(knots) + knot[own] - knots.start).astype(np.int32)
@@ -108,7 +109,7 @@ class ObliqueIntegrals(nn.Module):
         return blocks
 
     def _axial(self, knots: range, thickness: float) -> _Pair:
-        """Step 2: from `(knots, image planes)` to the sinogram's planes, or with time of flight to `(planes, knots)`."""
+        """Step 2: from `(knots, image planes)` to the sinogram's planes; with time of flight to `(planes, knots)`."""
         from scipy import sparse
 
         planes, *rings = self.scanner.ring_pairs().T[..., None]
@@ -116,18 +117,24 @@ class ObliqueIntegrals(nn.Module):
         place = ((first + second) / 2 + np.array(knots) / self.density * (second - first)) / thickness + (count - 1) / 2
         neighbours = np.floor(place) + np.arange(2)[:, None, None]
         weights = (1 - abs(place - neighbours)) * (neighbours >= 0) * (neighbours < count)
-        rows, columns = np.broadcast_arrays(planes * len(knots) + index if self.timed else planes, index * count + neighbours)
+        rows, columns = np.broadcast_arrays(
+            planes * len(knots) + index if self.timed else planes, index * count + neighbours
+        )
         kept, size = weights > 1e-9, (len(self.rises) * (len(knots) if self.timed else 1), len(knots) * count)
-        return _Pair(sparse.csr_array((weights[kept].astype("f4"), (rows[kept], columns[kept].astype(int))), shape=size))
+        return _Pair(
+            sparse.csr_array((weights[kept].astype("f4"), (rows[kept], columns[kept].astype(int))), shape=size)
+        )
 
     def project(self, image: Tensor, views: range) -> Tensor:
         columns = image.flatten(1).T.contiguous()
         sinogram = image.new_zeros(*self.scanner.data_shape[:-2], len(views), self.scanner.bins)
         for place, block in self._each(views, "Projecting"):
             knots = block.matrix(columns).view(len(block.lengths), -1)
-            planes = self.axial[str(block.knots)].matrix(knots.T)
+            planes = self._axial_of(block).matrix(knots.T)
             if self.timed:
-                parts = zip(self._kernels(block), self._by_segment(planes.unflatten(0, (-1, len(block.knots))), 0), strict=True)
+                parts = zip(
+                    self._kernels(block), self._by_segment(planes.unflatten(0, (-1, len(block.knots))), 0), strict=True
+                )
                 planes = torch.cat([torch.einsum("tkl,pkl->tpl", *pair) for pair in parts], 1)
             sinogram[..., place, block.bins] = planes * self._stretch(block)
         return sinogram
@@ -139,12 +146,17 @@ class ObliqueIntegrals(nn.Module):
             if self.timed:
                 parts = zip(self._kernels(block), self._by_segment(planes, 1), strict=True)
                 planes = torch.cat([torch.einsum("tkl,tpl->pkl", *pair) for pair in parts]).flatten(0, 1)
-            knots = self.axial[str(block.knots)].transpose(planes).T.contiguous()
+            knots = self._axial_of(block).transpose(planes).T.contiguous()
             columns.index_add_(0, block.pixels, block.transpose(knots.view(-1, self.shape[0])))
         return columns.T.reshape(self.shape)
 
-    def _each(self, views: range, label: str) -> Any:
-        return ((place, block) for place, view in enumerate(watched(views, label)) for block in self.blocks[view].children())
+    def _each(self, views: range, label: str) -> Iterator[tuple[int, Any]]:
+        return (
+            (place, block) for place, view in enumerate(watched(views, label)) for block in self.blocks[view].children()
+        )
+
+    def _axial_of(self, block: _Block) -> _Pair:
+        return cast(_Pair, self.axial[str(block.knots)])
 
     def _by_segment(self, planes: Tensor, axis: int) -> tuple[Tensor, ...]:
         return planes.split(self.scanner.segment_sizes, axis)
@@ -160,4 +172,6 @@ class ObliqueIntegrals(nn.Module):
         edges[0], edges[-1] = -math.inf, math.inf
         tau = torch.arange(block.knots.start, block.knots.stop, **like)[:, None] / self.density  # type: ignore[call-overload]
         distances = (tau * block.lengths.hypot(rises.mean()) for rises in self._by_segment(self.rises, 0))
-        return [torch.special.ndtr((edges[:, None, None] - distance) / self.sigma).diff(dim=0) for distance in distances]
+        return [
+            torch.special.ndtr((edges[:, None, None] - distance) / self.sigma).diff(dim=0) for distance in distances
+        ]

@@ -33,6 +33,9 @@ _CACHED_FROM = 2**23
 _PLANES_AT_ONCE = 8
 """Planes that share one pass over the matrix. More would no longer fit in the cache."""
 
+_SUBSET_BINS, _SUBSET_VIEWS = 10**6, 12
+"""The least in a default subset. Smaller ones cost less than the regulariser, or see too few directions."""
+
 _MAX_ATTENUATION = 0.05
 """In 1/mm, five times water's. A map that is mostly above it is in other units."""
 
@@ -83,6 +86,9 @@ class PETProjector(LinearOperator):
 
         if isinstance(scanner, CylindricalScanner):
             self.oblique, self.views = ObliqueIntegrals(scanner, shape, self.voxel_size), range(scanner.views)
+            self.default_subsets = max(
+                min(math.prod(self.data_shape) // _SUBSET_BINS, scanner.views // _SUBSET_VIEWS), 1
+            )
         else:
             self._load_matrix(scanner)
         total = given.cpu().float() * torch.from_numpy(scanner.detected())
@@ -95,7 +101,11 @@ class PETProjector(LinearOperator):
         """exp(−∫μ), for a bin of several lines from their mean integral. It is the same at any time of flight."""
         if not isinstance(scanner := self.scanner, CylindricalScanner):
             return torch.exp(-self._integrate(mu))
-        untimed = ObliqueIntegrals(replace(scanner, tof_bins=1), self.shape, self.voxel_size) if self.oblique.timed else self.oblique
+        untimed = (
+            ObliqueIntegrals(replace(scanner, tof_bins=1), self.shape, self.voxel_size)
+            if self.oblique.timed
+            else self.oblique
+        )
         integrals = untimed.project(mu, self.views)
         for lines in scanner.lines_per_bin():
             integrals /= torch.from_numpy(lines).clamp(min=1)

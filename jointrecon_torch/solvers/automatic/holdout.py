@@ -15,6 +15,7 @@ from torch import Tensor
 from jointrecon_torch.model.channel import Channel
 from jointrecon_torch.model.fidelities import Fidelity, Gaussian
 from jointrecon_torch.solvers.automatic.noise import Noise, white_noise
+from jointrecon_torch.solvers.inner.settings import PDHG
 from jointrecon_torch.solvers.inner.subproblem import Estimate, Subproblem
 from jointrecon_torch.tensors import squared_magnitude
 from jointrecon_torch.trees import map_tensors, select_cases
@@ -41,19 +42,26 @@ class Holdout:
     withheld: Fidelity
     progress: tuple[float, ...]
     """For each case, the relative fall of the error that counts as progress."""
+    offsets: tuple[float, ...] = ()
 
     @classmethod
     @torch.no_grad()
-    def of(cls, subproblem: Subproblem, noise: Noise, steady: bool | None) -> "Holdout":
+    def of(cls, subproblem: Subproblem, noise: Noise, solver: PDHG) -> "Holdout":
         channel = map_tensors(torch.detach, subproblem.channel)
         kept, withheld = split(channel, noise, _WITHHELD)
         progress = tuple(_NOISY_PROGRESS if withheld.counted or own else _PROGRESS for own in noise.correlations)
-        return cls(Subproblem.of(replace(channel, fidelity=kept), subproblem.nabla, steady), withheld, progress)
+        holdout = cls(Subproblem.of(replace(channel, fidelity=kept), subproblem.nabla, solver), withheld, progress)
+        if withheld.exposure is None:
+            return holdout
+        # A list's misfit has no natural zero. Its histogram's would start at a few units for each withheld event.
+        events, first = holdout.twin.data.total(withheld.data).flatten(), holdout.error(holdout.twin.start())
+        return replace(holdout, offsets=tuple((2 * events - events.new_tensor(first)).tolist()))
 
     def error(self, estimate: Estimate) -> list[float]:
         """How badly the twin's estimate predicts the withheld data, for each case."""
         terms = self.withheld.terms(self.withheld.interior(self.twin.prediction(estimate)))
-        return self.twin.data.total(terms).flatten().tolist()
+        errors = self.twin.data.total(terms).flatten().tolist()
+        return [error + offset for error, offset in zip(errors, self.offsets, strict=True)] if self.offsets else errors
 
     def verdict(self, case: int, errors: Sequence[float], patient: bool = False) -> str:
         """Why a case with these errors should stop; empty if it should not. If `patient`, only a stark rise counts."""

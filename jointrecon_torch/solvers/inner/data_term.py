@@ -1,7 +1,8 @@
 """One channel as a `DataTerm`: line 3 of Algorithm 1."""
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -11,7 +12,7 @@ from jointrecon_torch.solvers.inner import step_sizes
 from jointrecon_torch.solvers.plain import image_scale, plain_reconstruction
 from jointrecon_torch.tensors import last_axes, safe_divide
 
-_START_ITERATIONS = 4
+START_ITERATIONS = 4
 """Enough of MLEM or least squares to show the image's contrast, and too few to show its noise."""
 
 
@@ -28,8 +29,8 @@ class DataState(NamedTuple):
 
 
 @dataclass(frozen=True)
-class ChannelTerm:
-    """H(K u) for any operator and fidelity. `step_sizes` explains the steps and the pace."""
+class Term(ABC):
+    """What every form of one channel's H(K u) has. `step_sizes` explains the steps and the pace."""
 
     channel: Channel
     scale: Tensor
@@ -40,13 +41,50 @@ class ChannelTerm:
     alpha: Tensor
     pace: Tensor
 
-    def paced(self, alpha: Tensor, state: DataState | None = None) -> Self:
+    def paced(self, alpha: Tensor, state: Any = None) -> Self:
         """With the pace for the weight `alpha`, `(*batch, 1, ...)`, in a solve that goes on from `state`."""
-        return replace(self, alpha=alpha, pace=self.steps.pace(alpha, self.scale, len(self.channel.shape)))
+        return self._grown(alpha, 1.0)
+
+    def _grown(self, alpha: Tensor, growth: Tensor | float) -> Self:
+        pace = growth * self.steps.pace(growth * alpha, self.scale, len(self.channel.shape))
+        return replace(self, alpha=alpha, pace=pace)
 
     @property
     def stiffness(self) -> Tensor:
         return self.pace * self.steps.columns
+
+    @abstractmethod
+    def begin(self, image: Tensor) -> Any: ...
+
+    @abstractmethod
+    def ascend(self, state: Any, image: Tensor) -> Any: ...
+
+    @abstractmethod
+    def misfit(self, state: Any) -> Tensor: ...
+
+    @abstractmethod
+    def conjugate(self, state: Any) -> Tensor: ...
+
+    @abstractmethod
+    def moved(self, state: Any, image: Tensor) -> Any:
+        """The same dual, for an image that something else than PDHG has changed."""
+
+    @abstractmethod
+    def prediction(self, state: Any) -> Tensor:
+        """K u."""
+
+    def total(self, terms: Tensor) -> Tensor:
+        """Each case's sum over the entries that are seen."""
+        return torch.where(self.seen, terms, 0).sum(last_axes(len(self.channel.operator.data_shape)))
+
+    def _per_case(self, value: Tensor) -> Tensor:
+        """One value for each case, shaped to multiply the data."""
+        return value.reshape(*self.channel.batch, *[1] * len(self.channel.operator.data_shape))
+
+
+@dataclass(frozen=True)
+class ChannelTerm(Term):
+    """For any operator and fidelity."""
 
     def begin(self, image: Tensor) -> DataState:
         prediction = self.channel.operator(image)
@@ -63,11 +101,9 @@ class ChannelTerm:
         return DataState(dual, prediction, channel.back_project(dual), state.theta)
 
     def moved(self, state: DataState, image: Tensor) -> DataState:
-        """The same dual, for an image that something else than PDHG has changed."""
         return state._replace(prediction=self.channel.operator(image))
 
     def prediction(self, state: DataState) -> Tensor:
-        """K u."""
         return state.prediction
 
     def dual(self, state: DataState) -> Tensor:
@@ -81,14 +117,6 @@ class ChannelTerm:
     def conjugate(self, state: DataState) -> Tensor:
         fidelity = self.channel.fidelity
         return self.total(fidelity.conjugate_terms(fidelity.dual_interior(self.dual(state))))
-
-    def total(self, terms: Tensor) -> Tensor:
-        """Each case's sum over the entries that are seen."""
-        return torch.where(self.seen, terms, 0).sum(last_axes(len(self.channel.operator.data_shape)))
-
-    def _per_case(self, value: Tensor) -> Tensor:
-        """One value for each case, shaped to multiply the data."""
-        return value.reshape(*self.channel.batch, *[1] * len(self.channel.operator.data_shape))
 
 
 @dataclass(frozen=True)
@@ -104,13 +132,12 @@ class SteadyTerm(ChannelTerm):
         """
         if state is None:
             return super().paced(alpha)
-        now, then = (self.total(self.channel.data * ratio) for ratio in (1 - state.dual, self.ratio))
-        growth = safe_divide(now, then).clamp(min=1).square().reshape(self.scale.shape)
-        pace = growth * self.steps.pace(growth * alpha, self.scale, len(self.channel.shape))
-        return replace(self, alpha=alpha, pace=pace)
+        ratios = (self.channel.fidelity.limit - state.dual, self.ratio)
+        now, then = (self.total(self.channel.data * ratio) for ratio in ratios)
+        return self._grown(alpha, safe_divide(now, then).clamp(min=1).square().reshape(self.scale.shape))
 
     def _first_dual(self, prediction: Tensor) -> Tensor:
-        return self.seen * (1 - self.ratio)
+        return self.seen * (self.channel.fidelity.limit - self.ratio)
 
 
 @dataclass(frozen=True)
@@ -142,15 +169,15 @@ class GramTerm(ChannelTerm):
 def data_term(channel: Channel, steady: bool | None = False) -> tuple[ChannelTerm, Tensor]:
     """The form of the data term that suits a channel, and a rough image to start from."""
     # With a density compensation, one iteration is already the gridding reconstruction.
-    start = plain_reconstruction(channel, _START_ITERATIONS if channel.operator.sample_weights() is None else 1)
+    start = plain_reconstruction(channel, START_ITERATIONS if channel.operator.sample_weights() is None else 1)
     scale = image_scale(start, len(channel.shape))
     unit = torch.ones_like(scale)
     if not channel.fidelity.counted:
         steps, seen = step_sizes.weighted_steps(channel, start.dtype)
         if channel.fidelity.is_least_squares and steps.rows.ndim == 0:
             return GramTerm(channel, scale, steps, seen, unit, unit, channel.back_project(channel.data)), start
-    elif steady:
-        expected = channel.fidelity.curvature(lambda: channel.operator(start), len(channel.operator.data_shape))
+    elif steady or channel.fidelity.exposure is not None:
+        expected = channel.fidelity.inverse_mean(lambda: channel.operator(start), len(channel.operator.data_shape))
         steps, seen = step_sizes.steady_steps(channel, expected, start.dtype)
         return SteadyTerm(channel, scale, steps, seen, unit, unit, channel.data * expected), start
     else:

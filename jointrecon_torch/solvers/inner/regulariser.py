@@ -10,7 +10,7 @@ from torch import Tensor
 from jointrecon_torch.solvers.engine.flat import FlatGrid, dot, project, reject, total
 from jointrecon_torch.solvers.engine.fusion import repeat
 from jointrecon_torch.solvers.inner.algorithm import beyond, regulariser_step
-from jointrecon_torch.solvers.inner.data_term import ChannelTerm
+from jointrecon_torch.solvers.inner.data_term import Term
 from jointrecon_torch.solvers.inner.protocols import Optimality
 from jointrecon_torch.solvers.inner.settings import PDHG
 from jointrecon_torch.solvers.inner.step_sizes import RegulariserSteps
@@ -46,7 +46,7 @@ class BregmanRegulariser:
     """−div(Σ w q): the subgradients' force on u."""
 
     @classmethod
-    def of(cls, grid: FlatGrid, settings: PDHG, terms: CouplingTerms, data: ChannelTerm) -> "BregmanRegulariser":
+    def of(cls, grid: FlatGrid, settings: PDHG, terms: CouplingTerms, data: Term) -> "BregmanRegulariser":
         batch = data.channel.batch
         weights = [grid.flatten_weight(weight, batch) for weight in terms.weights]
         fields = [grid.flatten_field(q) for q in terms.subgradients]

@@ -25,6 +25,8 @@ class PDHG:
         fused: Whether to compile the regulariser step. By default, if the run is long enough to repay that.
         steady: Whether the steps on counts follow their noise, which keeps the solver from swinging at any count
             level. By default they do if the channel's `alpha` or `iterations` is automatic.
+        subsets: Each step then uses only one of this many parts of a sinogram or list. Other data are used whole.
+            By default up to 21 for a whole scanner's data, and none for slices. Counts then take steady steps.
     """
 
     max_iterations: int = 200
@@ -33,10 +35,13 @@ class PDHG:
     check_every: int = 20
     fused: bool | None = None
     steady: bool | None = field(default=None, metadata={"added": True})
+    subsets: int | None = field(default=None, metadata={"added": True})
 
     def __post_init__(self) -> None:
         for name in ("max_iterations", "regulariser_steps", "check_every"):
             check_count(getattr(self, name), name)
+        if self.subsets is not None:
+            check_count(self.subsets, "subsets")
         if self.tolerance is not None and not 0 < self.tolerance < math.inf:
             raise ValueError(f"tolerance must be above 0, or None for no stopping test, not {self.tolerance}.")
 

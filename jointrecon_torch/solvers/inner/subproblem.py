@@ -11,10 +11,11 @@ from jointrecon_torch.operators.gradient import Gradient
 from jointrecon_torch.solvers.engine.flat import FlatGrid
 from jointrecon_torch.solvers.engine.recompute import recompute
 from jointrecon_torch.solvers.inner import pdhg
-from jointrecon_torch.solvers.inner.data_term import ChannelTerm, data_term
+from jointrecon_torch.solvers.inner.data_term import Term, data_term
 from jointrecon_torch.solvers.inner.protocols import InnerState
 from jointrecon_torch.solvers.inner.regulariser import BregmanRegulariser, CouplingTerms
 from jointrecon_torch.solvers.inner.settings import PDHG
+from jointrecon_torch.solvers.inner.subsets import SubsetTerm
 from jointrecon_torch.solvers.inner.variables import BregmanVariables
 from jointrecon_torch.tensors import last_axes
 from jointrecon_torch.trees import map_tensors
@@ -33,14 +34,18 @@ class Estimate(NamedTuple):
 class Subproblem:
     """A channel's data term and grid, with a rough image to start from."""
 
-    data: ChannelTerm
+    data: Term
     nabla: Gradient
     grid: FlatGrid
     rough: Tensor
 
     @classmethod
-    def of(cls, channel: Channel, nabla: Gradient, steady: bool | None = False) -> "Subproblem":
-        data, rough = data_term(channel, steady)
+    def of(cls, channel: Channel, nabla: Gradient, solver: PDHG | None = None) -> "Subproblem":
+        """The `solver` decides on the data term's steps and subsets."""
+        solver = solver or PDHG()
+        count = solver.subsets or channel.operator.default_subsets
+        subsets = channel.operator.subsets(count) if count > 1 else []
+        data, rough = SubsetTerm.of(channel, subsets) if len(subsets) > 1 else data_term(channel, solver.steady)
         return cls(data, nabla, FlatGrid.of(nabla, rough.device, rough.dtype), rough)
 
     @property
@@ -85,7 +90,7 @@ class Subproblem:
 
 
 def _solve(
-    data: ChannelTerm, grid: FlatGrid, solver: PDHG, start: InnerState | Tensor, alpha: Tensor, terms: CouplingTerms
+    data: Term, grid: FlatGrid, solver: PDHG, start: InnerState | Tensor, alpha: Tensor, terms: CouplingTerms
 ) -> tuple[InnerState, pdhg.Convergence, Tensor, Tensor]:
     # Dividing the regulariser by α, rather than multiplying the data term, gives a map of α its meaning.
     typical = 1 / (1 / alpha).mean(last_axes(len(grid.shape)), keepdim=True)
