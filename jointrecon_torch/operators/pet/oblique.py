@@ -30,7 +30,7 @@ _BLOCK = 500_000
 """Values of a block's knots: 2 MB. On the mMR that is 64 bins, and half or twice as many are slower."""
 
 _KNOTS_PER_SIGMA = 4
-"""Of the time of flight. Rounding to a knot then widens its kernel by 0.3 %."""
+"""Of the time of flight. The knots then widen its kernel by 0.5 %."""
 
 _RANGES = 15
 """A block's knots are rounded outwards to this fraction of a line, so that few axial matrices serve all blocks."""
@@ -97,7 +97,11 @@ class ObliqueIntegrals(nn.Module):
         lengths = 2 * np.sqrt(np.maximum(self.scanner.radius**2 - offset**2, 1e-6))
         lines = np.column_stack([-np.cos(angle[live]), np.sin(angle[live]), offset[live]])
         weights, line, pixel, along = joseph_samples(lines, self.shape[1:], tuple(voxel_size[1:]), self.scanner.radius)
-        knot, bins = np.rint(along / lengths[live][line] * self.density).astype(np.int32), live.nonzero()[1][line]
+        place = along / lengths[live][line] * self.density
+        knot, beyond = np.floor(place).astype(np.int32), (place % 1).astype(np.float32)
+        # Each sample is shared between two knots. The nearest alone would misplace it by up to half a plane.
+        knot, weights = np.concatenate([knot, knot + 1]), np.concatenate([weights * (1 - beyond), weights * beyond])
+        bins, pixel = np.tile(live.nonzero()[1][line], 2), np.tile(pixel, 2)
         blocks, quantum = [], max(self.density // _RANGES, 1)
         for low, high in itertools.pairwise(cuts):
             if (own := np.flatnonzero((low <= bins) & (bins < high))).size:
