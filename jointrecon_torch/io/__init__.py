@@ -1,8 +1,31 @@
 """Scanner and array files as NumPy arrays with their geometry. See docs/files.md."""
 
 from jointrecon_torch.io.contents import Image, KSpace, Sinogram
+from jointrecon_torch.io.crystals import Bins
+from jointrecon_torch.io.events import Events, Lines
 from jointrecon_torch.io.nifti import write_nifti
-from jointrecon_torch.io.reading import describe, read
+from jointrecon_torch.io.normalisation import Normalisation
+from jointrecon_torch.io.placement import Placement
+from jointrecon_torch.io.randoms import Randoms
+from jointrecon_torch.io.reading import Contents, describe, read, read_scanner
+from jointrecon_torch.io.siemens_list import SiemensEvents
 from jointrecon_torch.io.text import read_text
 
-__all__ = ["Image", "KSpace", "Sinogram", "describe", "read", "read_text", "write_nifti"]
+__all__ = [
+    "Bins",
+    "Contents",
+    "Events",
+    "Image",
+    "KSpace",
+    "Lines",
+    "Normalisation",
+    "Placement",
+    "Randoms",
+    "SiemensEvents",
+    "Sinogram",
+    "describe",
+    "read",
+    "read_scanner",
+    "read_text",
+    "write_nifti",
+]

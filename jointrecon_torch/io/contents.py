@@ -1,10 +1,12 @@
 """What a file can hold. Arrays are C-contiguous, writable and in the machine's byte order."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
+from jointrecon_torch.io.placement import Placement
 from jointrecon_torch.io.request import Unsupported, dimensions
+from jointrecon_torch.operators.pet.cylinder import CylindricalScanner
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,20 +30,26 @@ class Image:
 
 @dataclass(frozen=True, eq=False)
 class Sinogram:
-    """Direct PET planes.
+    """PET data in bins: direct planes alone, or with oblique planes and time of flight.
 
     If arc-corrected, bin b of view v is the line x cos φ + y sin φ = (b − bins // 2) · bin_size, with
     φ = angles[v] and x and y along the columns and rows of an image.
 
     Attributes:
-        array: (planes, views, bins).
+        array: (planes, views, bins), or (tof_bins, planes, views, bins). With a `scanner` that is its `data_shape`,
+            in its order, whatever the file's.
         angles: (views,), in radians.
         arc_corrected: Whether the bins are evenly spaced. If not, they join the detectors of a ring.
         bin_size: In mm; that of the central bin if the data is not arc-corrected.
-        plane_spacing: In mm.
+        plane_spacing: In mm, between the planes of segment 0.
         ring_radius: In mm, to the mean depth of interaction.
         detectors: Detectors in each ring.
         max_ring_difference: The largest ring difference that was merged into these planes.
+        scanner: None if the header does not determine one, and then all planes are direct. It has gaps if the
+            model is known to have them and `array` is 0 there.
+        randoms: The delayed events that a Siemens file has beside its prompts, laid out like `array`. They are as
+            noisy as any counts; `Randoms.from_sinogram` gives their expectation.
+        placement: Where the patient lies.
     """
 
     array: np.ndarray
@@ -52,6 +60,9 @@ class Sinogram:
     ring_radius: float | None = None
     detectors: int | None = None
     max_ring_difference: int | None = None
+    scanner: CylindricalScanner | None = None
+    randoms: np.ndarray | None = None
+    placement: Placement = field(default_factory=Placement)
 
     def __str__(self) -> str:
         facts = {
@@ -63,7 +74,8 @@ class Sinogram:
             "Largest ring difference": self.max_ring_difference,
         }
         lines = [
-            f"Sinogram (planes, views, bins): {_values(self.array)}",
+            f"Sinogram ({'time of flight, ' * (self.array.ndim > 3)}planes, views, bins): {_values(self.array)}",
+            *([] if self.randoms is None else [f"Randoms: {_values(self.randoms)}"]),
             f"Arc-corrected: {'yes' if self.arc_corrected else 'no'}",
         ]
         return "\n".join(lines + [f"{name}: {value:g}" for name, value in facts.items() if value is not None])
@@ -142,7 +154,7 @@ def affine_from_lps(steps: np.ndarray, origin: np.ndarray) -> np.ndarray:
 
 def _values(array: np.ndarray) -> str:
     text = f"{dimensions(array.shape)}, {array.dtype}"
-    finite = array[np.isfinite(array)]
+    finite = array if array.dtype.kind in "biu" or np.isfinite(array).all() else array[np.isfinite(array)]
     if finite.size and array.dtype.kind == "c":
         text += f", magnitude up to {np.abs(finite).max():.6g}"
     elif finite.size:

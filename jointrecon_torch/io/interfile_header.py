@@ -3,7 +3,11 @@
 import math
 import re
 
+from jointrecon_torch.io.placement import Placement
 from jointrecon_torch.io.request import Refusal
+
+_ENDS = {"headin": "HF", "feetin": "FF"}
+_SIDES = {"supine": "S", "prone": "P", "left": "DL", "right": "DR"}
 
 
 def _normal(text: str) -> str:
@@ -77,3 +81,21 @@ class Header:
         """A length times `unit`. STIR writes zero or less for those that it does not know."""
         value = self.number(key)
         return round(value * unit, 9) if value > 0 else None
+
+    def orientation(self, end: str = "", side: str = "") -> str | None:
+        """DICOM's code, from Siemens's key or from the standard's two, for which these are the defaults."""
+        codes = [first + second for first in _ENDS.values() for second in _SIDES.values()]
+        for key in ("%patient orientation", "patient orientation"):
+            if self.word(key).upper() in codes:
+                return self.word(key).upper()
+        end, side = self.word("patient orientation") or end, self.word("patient rotation") or side
+        return _ENDS[end] + _SIDES[side] if end in _ENDS and side in _SIDES else None
+
+    def placement(self) -> Placement:
+        keys = ("start horizontal bed position (mm)", "start vertical bed position (mm)", "%bed zero offset (mm)")
+        horizontal, vertical, zero = (self.number(key) if self.text(key) else None for key in keys)
+        number = r"([-+]?\d+(?:\.\d*)?)mm"
+        comments = _normal(" ".join(self._entries.get("%comment", [])))
+        found = re.search(f"gantryoffset.*?x={number},y={number},z={number}", comments)
+        gantry = (float(found[1]), float(found[2]), float(found[3])) if found else None
+        return Placement(self.orientation(), horizontal, vertical, zero, gantry)

@@ -1,5 +1,6 @@
 """Recognise a file's format, run its reader, and turn whatever goes wrong into one line."""
 
+import logging
 import os
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
@@ -7,10 +8,17 @@ from pathlib import Path
 
 from jointrecon_torch.io import cfl, dicom, hdf5, interfile, matlab, minc, nifti, npy
 from jointrecon_torch.io.contents import Image, KSpace, Sinogram
-from jointrecon_torch.io.request import Refusal, Request, Unsupported, companion, find_file
+from jointrecon_torch.io.events import Events
+from jointrecon_torch.io.normalisation import Normalisation
+from jointrecon_torch.io.request import MissingData, Refusal, Request, Unsupported, companion, find_file
 from jointrecon_torch.io.text import decode
+from jointrecon_torch.operators.pet.cylinder import CylindricalScanner
 
-_FORMATS: dict[str, tuple[tuple[str, ...], Callable[[Request], Image | Sinogram | KSpace]]] = {
+Contents = Image | Sinogram | KSpace | Events | Normalisation
+
+_log = logging.getLogger(__name__)
+
+_FORMATS: dict[str, tuple[tuple[str, ...], Callable[[Request], Contents]]] = {
     "NIfTI": ((".nii", ".nii.gz"), nifti.read_nifti),
     "MINC": ((".mnc", ".mnc.gz"), minc.read_minc),
     "DICOM": (dicom.SUFFIXES, dicom.read_dicom),
@@ -23,16 +31,17 @@ _FORMATS: dict[str, tuple[tuple[str, ...], Callable[[Request], Image | Sinogram 
 }
 _SIGNATURES = {b"\x93NUMPY": "npy", b"MATLAB": "MATLAB", b"\x89HDF": "ISMRMRD/HDF5"}
 _HEADER_OF = {".v": ".hv", ".s": ".hs", ".i33": ".h33", ".img": ".hdr"}
-_LIST_MODE = (".l", ".lm", ".blf")
+_SIEMENS = (".l", ".n")
+_OTHER_LISTS = (".lm", ".blf")
 
 
 def read(
     path: str | os.PathLike[str],
     *,
     variable: str | None = None,
-    select: Mapping[str, int | str] | None = None,
+    select: Mapping[str, float | str] | None = None,
     max_bytes: float | None = None,
-) -> Image | Sinogram | KSpace:
+) -> Contents:
     """Read a file, or a folder of DICOM images. The format follows from the name and the content.
 
     Args:
@@ -40,9 +49,12 @@ def read(
         variable: Which array to take from an npz, MATLAB or HDF5 file that holds several.
         select: Which part to take where there are several, such as `{"slice": 3}`. ISMRMRD has slice,
             contrast, phase, repetition, set, average and encoding; DICOM has series, echo and volume;
-            Interfile has frame, and `{"segment": 0}` to drop oblique planes.
+            Interfile has frame, and `{"segment": 0}` to drop oblique planes; list mode has start and stop,
+            in seconds.
         max_bytes: The largest array that a file may announce. By default the environment variable
             JOINTRECON_MAX_BYTES, or else 8 GiB.
+
+    What is wrong with a file that is usable all the same, such as a list that is cut off, is logged as a warning.
 
     Raises:
         FileNotFoundError: The file, or its header or data file, is missing.
@@ -53,20 +65,32 @@ def read(
         contents = _run(request, _recognise(request))
         if request.choices:
             raise Refusal(f"it has no {' or '.join(map(repr, request.choices))} to choose. Leave that out.")
+    for notice in request.notices:
+        _log.warning("%s", _one_line(f"{path}: {notice}"))
     return contents
+
+
+def read_scanner(path: str | os.PathLike[str]) -> CylindricalScanner:
+    """The scanner of a Siemens or STIR header, whose data file may be absent. It raises as `read` does."""
+    request = Request.of(path, None, None, None)
+    with _naming(path):
+        if (name := _recognise(request)) != "Interfile":
+            raise Refusal(f"it is {name}, which describes no scanner of rings. Give a Siemens or STIR header.")
+        return interfile.read_scanner(request)
 
 
 def describe(
     path: str | os.PathLike[str],
     *,
     variable: str | None = None,
-    select: Mapping[str, int | str] | None = None,
+    select: Mapping[str, float | str] | None = None,
     max_bytes: float | None = None,
 ) -> str:
     """Say in a few lines what a file holds. The arguments are those of `read`.
 
     A file that needs a choice, or whose data cannot be modelled, is described together with the reason.
-    One that is missing, damaged or above the size limit raises as in `read`.
+    So is a scanner's header without its data. A file that is missing, damaged or above the size limit raises as
+    in `read`.
     """
     request = Request.of(path, variable, select, max_bytes)
     with _naming(path):
@@ -76,8 +100,13 @@ def describe(
             summary = str(_run(request, name))
         except Unsupported as reason:
             summary = f"Not readable as it is: {reason}"
+        except MissingData as reason:
+            if request.scanner is None:
+                raise
+            summary = f"A header without data: {reason}"
+    notices = [f"Notice: {notice}" for notice in request.notices]
     # Names come from the file, and must not steer a terminal.
-    return "\n".join(map(_one_line, [*request.notes, *summary.split("\n")]))
+    return "\n".join(map(_one_line, [*request.notes, *summary.split("\n"), *notices]))
 
 
 def _recognise(request: Request) -> str:
@@ -91,8 +120,11 @@ def _recognise(request: Request) -> str:
         path = request.path = pair
     if not path.is_file() or not path.stat().st_size:
         raise Refusal("it is empty, or not a regular file.")
-    if (suffix := path.suffix.lower()) in _LIST_MODE:
-        raise Unsupported(interfile.LIST_MODE)
+    if (suffix := path.suffix.lower()) in _OTHER_LISTS:
+        raise Unsupported("it is list-mode data, but neither Siemens's .l nor PETSIRD. Convert or histogram it.")
+    if suffix in _SIEMENS:
+        request.data = path
+        path = request.path = companion(path.with_name(f"{path.name}.hdr"))
     if suffix in _HEADER_OF and not _start(path).startswith(b"DICM", 128):
         siemens_header = find_file(path.with_name(f"{path.name}.hdr"))
         path = request.path = siemens_header or companion(path.with_suffix(_HEADER_OF[suffix]))
@@ -120,7 +152,7 @@ def _start(path: Path) -> bytes:
         return file.read(4096)
 
 
-def _run(request: Request, name: str) -> Image | Sinogram | KSpace:
+def _run(request: Request, name: str) -> Contents:
     try:
         return _FORMATS[name][1](request)
     except (Refusal, FileNotFoundError, PermissionError, ImportError):

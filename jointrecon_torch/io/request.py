@@ -12,6 +12,10 @@ from typing import Any, Self
 
 import numpy as np
 
+from jointrecon_torch.io.crystals import describe_scanner
+from jointrecon_torch.io.placement import Placement
+from jointrecon_torch.operators.pet.cylinder import CylindricalScanner
+
 LIMIT_VARIABLE = "JOINTRECON_MAX_BYTES"
 DEFAULT_LIMIT = 8 * 2**30
 
@@ -24,21 +28,33 @@ class Unsupported(Refusal):
     """The file is sound, but holds something that cannot be modelled, or needs a choice."""
 
 
+class MissingData(FileNotFoundError):
+    """A header is there without its data file."""
+
+
 @dataclass
 class Request:
-    """One reading of one file. Readers take `choices` as they use them, and add `notes` for `describe`."""
+    """One reading of one file.
+
+    Readers take `choices` as they use them. They add `notes` for `describe`, and `notices` of what is wrong with a
+    file that is usable all the same, which continue "<file>: ". `data` is the data file, if the caller named that
+    and `path` has moved on to its header.
+    """
 
     path: Path
     max_bytes: float
     choices: dict[str, Any] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
+    notices: list[str] = field(default_factory=list)
+    data: Path | None = None
+    scanner: CylindricalScanner | None = None
 
     @classmethod
     def of(
         cls,
         path: str | os.PathLike[str],
         variable: str | None,
-        select: Mapping[str, int | str] | None,
+        select: Mapping[str, float | str] | None,
         max_bytes: float | None,
     ) -> Self:
         named = {} if variable is None else {"variable": variable}
@@ -56,6 +72,24 @@ class Request:
                 f"{self.max_bytes:,.0f}. If that is right, raise max_bytes or {LIMIT_VARIABLE}."
             )
         return size
+
+    def note_scan(self, scanner: CylindricalScanner | None, placement: Placement | None = None) -> None:
+        """Note what a PET header says, before its data are looked for."""
+        self.scanner = scanner
+        self.notes += describe_scanner(scanner) if scanner else []
+        self.notes += str(placement).split("\n") if placement else []
+
+    def note_surplus(self, path: Path, needed: int) -> None:
+        """Sizes or a number format that are too small would otherwise go unseen. Padding to a block is harmless."""
+        if (
+            (size := path.stat().st_size) > needed
+            and size != -(-needed // 512) * 512
+            and size != -(-needed // 2048) * 2048
+        ):
+            self.notices.append(
+                f"{path.name} has {size:,} bytes, but the header describes only {needed:,}. Check its sizes and "
+                "number format."
+            )
 
     def pick(self, name: str, options: Iterable[Any]) -> Any:
         """The option that the caller chose under `name`, or the only one."""

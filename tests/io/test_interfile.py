@@ -160,8 +160,8 @@ def test_oblique_segments_are_dropped_only_on_request(tmp_path):
     ("keys", "cause"),
     [
         (SINOGRAM | {"matrix axis label [5]": "timing positions", "matrix size [5]": 11}, "time-of-flight"),
-        (COMMON | {"%total listmode word counts": 10}, "list-mode"),
-        (COMMON | {"%number of segments": 11}, "oblique planes"),
+        (COMMON | {"%total listmode word counts": 10}, "lacks .%number of projections"),
+        (COMMON | {"%number of segments": 11, "matrix size [3]": 3}, "only the mMR"),
         (IMAGE | {"!matrix size [3]": 10**10}, "size limit"),
         (IMAGE | {"!matrix size [3]": 10**7}, "truncated"),
         (IMAGE | {"!matrix size [3]": ""}, "lacks"),
