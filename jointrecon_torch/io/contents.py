@@ -1,6 +1,6 @@
 """What a file can hold. Arrays are C-contiguous, writable and in the machine's byte order."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -63,6 +63,30 @@ class Sinogram:
     scanner: CylindricalScanner | None = None
     randoms: np.ndarray | None = None
     placement: Placement = field(default_factory=Placement)
+
+    def at_span(self, span: int) -> "Sinogram":
+        """The same counts with the planes summed to a larger span, in float32. Each segment must lie in a new one."""
+        if self.scanner is None:
+            raise ValueError("The header does not determine the sinogram's scanner, so its span cannot change.")
+        scanner = replace(self.scanner, span=span)
+        if scanner.segments == self.scanner.segments:
+            return self
+        moves = np.unique(np.column_stack([s.ring_pairs()[:, 0] for s in (self.scanner, scanner)]), axis=0)
+        if len(moves) != self.array.shape[-3]:
+            raise ValueError(
+                f"Planes of span {self.scanner.span} do not add up to those of span {span}. Keep the span."
+            )
+
+        def summed(array: np.ndarray) -> np.ndarray:
+            sums = np.zeros(scanner.data_shape, "f4")
+            for old, new in moves:
+                sums[..., new, :, :] += array[..., old, :, :]
+            return sums
+
+        randoms = None if self.randoms is None else summed(self.randoms)
+        return replace(
+            self, array=summed(self.array), randoms=randoms, scanner=scanner, plane_spacing=scanner.ring_spacing / 2
+        )
 
     def __str__(self) -> str:
         facts = {

@@ -86,11 +86,19 @@ def time_window(request: Request) -> tuple[float, float]:
     return window[0], window[1]
 
 
-def covered(request: Request, window: tuple[float, float], first: float, end: float) -> tuple[float, float]:
-    """The start and the duration, in seconds, of what a file from `first` to `end` ms has of the window."""
-    start, stop = max(window[0], first), min(window[1], end)
-    if start >= stop:
-        raise Refusal(f"the time window misses its events, from {first / 1000:g} to {end / 1000:g} s. Choose another.")
-    if end < window[1] < math.inf:
-        request.notices.append(f"it ends at {end / 1000:g} s, before the stop at {window[1] / 1000:g} s.")
-    return start / 1000, (stop - start) / 1000
+def covered(
+    request: Request, window: tuple[float, float], times: tuple[float, float] | None, ended: bool
+) -> tuple[float, float]:
+    """The start and the duration in seconds.
+
+    Args:
+        window: What the caller asked for, in ms.
+        times: The beginning and the end of what the file has of it, in ms. None if it has nothing.
+        ended: Whether the file has nothing later.
+    """
+    if times is None:
+        span = f"from {window[0] / 1000:g} s on" + (f" to {window[1] / 1000:g} s" if window[1] < math.inf else "")
+        raise Refusal(f"it has no events {span}. `jointrecon info` without a window shows the times that it has.")
+    if ended and times[1] < window[1] < math.inf:
+        request.notices.append(f"it ends at {times[1] / 1000:g} s, before the stop at {window[1] / 1000:g} s.")
+    return times[0] / 1000, (times[1] - times[0]) / 1000

@@ -97,8 +97,9 @@ def _image(request: Request, header: Header) -> Image:
     if not (x and y and z):
         return Image(array)
     signs = TO_LPS.get(header.orientation("headin", "supine") or "")
-    # Only STIR writes the offsets, and other programs' axes point elsewhere.
-    if signs is None or not header.mentions("first pixel offset"):
+    # The offsets tell STIR's files from those of programs whose axes point elsewhere, except for CASToR's.
+    castor = header.mentions("castor") or "castor" in header.word("version of keys")
+    if signs is None or castor or not header.mentions("first pixel offset"):
         return Image(array, None, (z, y, x))
     origin = np.array([header.number(f"first pixel offset (mm) [{axis}]") for axis in (1, 2, 3)])
     return image(array, affine_from_lps(np.diag([x, y, z])[::-1] * signs, origin * signs))

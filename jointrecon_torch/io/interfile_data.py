@@ -1,13 +1,14 @@
 """The binary file that an Interfile header describes."""
 
 import math
+import re
 from pathlib import Path, PureWindowsPath
 
 import numpy as np
 
 from jointrecon_torch.io.contents import native
 from jointrecon_torch.io.interfile_header import Header
-from jointrecon_torch.io.request import MissingData, Refusal, Request, check_complete, find_file
+from jointrecon_torch.io.request import MissingData, Refusal, Request, Unsupported, check_complete, find_file
 
 _KINDS = {"float": "f", "shortfloat": "f", "longfloat": "f", "signedinteger": "i", "unsignedinteger": "u"}
 _ORDERS = {"littleendian": "<", "bigendian": ">"}
@@ -58,14 +59,28 @@ class Frame:
             request.note_surplus(self.path, self.start + size)
 
         scale = header.numbers(f"image scaling factor [{frame}]") or header.numbers("image scaling factor") or [1]
-        if len(scale) > 1 and (len(scale) != shape[0] or header.mentions("ring difference", "tangential")):
+        if len(scale) > 1 and (
+            len(scale) != shape[0] or header.word("matrix axis label [1]") == "tangentialcoordinate"
+        ):
             raise Refusal('"image scaling factor" must be one number, or one for each plane of an image.')
-        self.scale = scale
-        self.dtype = np.result_type(self.stored, np.float32) if set(scale) != {1} else self.stored.newbyteorder("=")
+        slope = header.number("data rescale slope", 1)  # This and the offset are CASToR's and PMOD's.
+        self.scale, self.shift = [slope * s for s in _with_units(header, scale)], header.number("data rescale offset")
+        self.plain = set(self.scale) == {1} and not self.shift
+        self.dtype = self.stored.newbyteorder("=") if self.plain else np.result_type(self.stored, np.float32)
         request.check_size(shape, self.dtype.itemsize)
 
     def values(self, shape: tuple[int, ...], skip: int = 0) -> np.ndarray:
         """The scaled array of three axes that starts `skip` values into the frame."""
         offset = self.start + skip * self.stored.itemsize
         array = np.fromfile(self.path, self.stored, math.prod(shape), offset=offset).reshape(shape)
-        return native(array if set(self.scale) == {1} else array * np.array(self.scale, self.dtype)[:, None, None])
+        return native(array if self.plain else array * np.array(self.scale, self.dtype)[:, None, None] + self.shift)
+
+
+def _with_units(header: Header, scale: list[float]) -> list[float]:
+    """To STIR a number as "quantification units" is another way to give the scale. Others put a unit's name there."""
+    if not re.fullmatch(r"[-+]?[\d.,]+(e[-+]?\d+)?", header.word("quantification units")):
+        return scale
+    units = header.number("quantification units")
+    if units != 1 and set(scale) not in ({1}, {units}):
+        raise Refusal('"quantification units" and "image scaling factor" give different scales. Keep one.')
+    return scale if units == 1 else [units]

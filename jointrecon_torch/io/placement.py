@@ -18,10 +18,10 @@ class Placement:
         orientation: DICOM's code: "HFS", "HFP", "FFS" or "FFP", or for a patient on one side "HFDL", "HFDR",
             "FFDL" or "FFDR".
         horizontal_bed, vertical_bed: The bed's position at the start, in mm, as the header has it. Zero and sign
-            are the vendor's own, and Interfile defines neither.
+            are the vendor's own, and Interfile defines neither. For PETSIRD, the z and y of the bed's transform.
         bed_zero_offset: Siemens's key of that name, in mm.
-        gantry_offset: Siemens's (x, y, z) between the PET gantry and the other modality's, in mm, as the header
-            has it.
+        gantry_offset: (x, y, z) between the PET gantry and the other modality's, in mm and in the header's own
+            axes: from Siemens's comment, or the translation of PETSIRD's gantry alignment.
     """
 
     orientation: str | None = None

@@ -1,5 +1,6 @@
 """Expected randoms, from a fit of each crystal's singles to the delayed events."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -10,7 +11,7 @@ from jointrecon_torch.operators.pet.cylinder import CylindricalScanner
 
 _ONE = np.ones((1, 1), "f4")
 _ROUNDS = 12
-"""Of one level of the fit. Each at least halves the error."""
+"""Of one level of the fit. Each about halves the error."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,38 +31,14 @@ class Randoms:
 
     @classmethod
     def from_fan_sums(cls, scanner: CylindricalScanner, fan_sums: np.ndarray) -> Self:
-        """Fit to the number of delayed events that each crystal took part in, `(rings, detectors)`.
-
-        A short scan has only a few for each crystal. So the singles are a product of factors for ever smaller groups
-        of crystals, and each is drawn towards 1 as far as its counts are too few: (1 + v · seen) / (1 + v · expected)
-        is its mean under a gamma prior, whose variance v is what the groups vary by beyond Poisson noise. With many
-        events that is the maximum-likelihood fit.
-        """
+        """Fit to the number of delayed events that each crystal took part in, `(rings, detectors)`."""
         scanner = replace(scanner, span=1, mashing=1)
         rings, partners = np.zeros((scanner.rings,) * 2), np.zeros((scanner.detectors,) * 2)
         rings[tuple(scanner.ring_pairs()[:, 1:].T)] = 1
         partners[positions(scanner)] = 1
         partners += partners.T
-
-        def expected(singles: np.ndarray) -> np.ndarray:
-            return np.asarray(singles * (rings @ singles @ partners))
-
-        def with_total(singles: np.ndarray) -> np.ndarray:
-            return np.asarray(singles * np.sqrt(fan_sums.sum() / expected(singles).sum()))
-
-        if not fan_sums.any():
-            return cls(scanner, np.zeros(fan_sums.shape, "f4"))
-        singles = with_total(np.ones(fan_sums.shape) * present(scanner))
-        for groups in _groups(scanner):
-            seen, mean = (_by_group(groups, sums) for sums in (fan_sums, expected(singles)))
-            variance = max((np.square(seen - mean) - seen).sum() / np.square(mean).sum(), 0)
-            factors = np.ones(len(seen))
-            for _ in range(_ROUNDS if variance else 0):
-                mean = _by_group(groups, expected(singles * factors[groups])) / factors
-                # Both ends of a line move at once, so each takes half of the step.
-                factors = np.sqrt(factors * (1 + variance * seen) / (1 + variance * mean))
-            singles = with_total(singles * factors[groups])
-        return cls(scanner, singles.astype("f4"))
+        start = np.ones(fan_sums.shape) * present(scanner)
+        return cls(scanner, fit_singles(fan_sums, start, lambda singles: rings @ singles @ partners, _groups(scanner)))
 
     @classmethod
     def from_sinogram(cls, scanner: CylindricalScanner, delayeds: np.ndarray) -> Self:
@@ -98,12 +75,47 @@ class Randoms:
         return pair_values(self.scanner, self.singles, _ONE, _ONE, bins)
 
 
+def fit_singles(
+    fan_sums: np.ndarray, start: np.ndarray, partner_sums: Callable[[np.ndarray], np.ndarray], levels: list[np.ndarray]
+) -> np.ndarray:
+    """Singles, in float32, for which singles · partner_sums(singles) fits the fan sums and has their total.
+
+    A short scan has only a few delayed events for each crystal. So the singles are `start` times a factor for each of
+    ever smaller groups of crystals, and that is drawn towards 1 as far as its counts are too few:
+    (1 + v · seen) / (1 + v · expected) is its mean under a gamma prior, whose variance v is what the groups vary by
+    beyond Poisson noise. With many events that is the maximum-likelihood fit.
+
+    Args:
+        levels: Ways to group the crystals, from coarse to fine, each as a label for every crystal.
+    """
+
+    def expected(singles: np.ndarray) -> np.ndarray:
+        return np.asarray(singles * partner_sums(singles))
+
+    def with_total(singles: np.ndarray) -> np.ndarray:
+        return np.asarray(singles * np.sqrt(fan_sums.sum() / expected(singles).sum()))
+
+    if not fan_sums.any() or not expected(start).any():
+        return np.zeros(fan_sums.shape, "f4")
+    singles = with_total(start.astype("f8"))
+    for groups in levels:
+        seen, mean = (_by_group(groups, sums) for sums in (fan_sums, expected(singles)))
+        variance = max((np.square(seen - mean) - seen).sum() / np.square(mean).sum(), 0)
+        factors = np.ones(len(seen))
+        for _ in range(_ROUNDS if variance else 0):
+            mean = _by_group(groups, expected(singles * factors[groups])) / factors
+            # Both ends of a line move at once, so each takes half of the step.
+            factors = np.sqrt(factors * (1 + variance * seen) / (1 + variance * mean))
+        singles = with_total(singles * factors[groups])
+    return singles.astype("f4")
+
+
 def _by_group(groups: np.ndarray, values: np.ndarray) -> np.ndarray:
     return np.bincount(groups.ravel(), values.ravel())
 
 
 def _groups(scanner: CylindricalScanner) -> list[np.ndarray]:
-    """Ways to group the crystals, from coarse to fine, each as a label for every crystal."""
+    """Rings of blocks, columns of blocks, places within a block, rings, blocks and crystals."""
     ring, position = np.indices((scanner.rings, scanner.detectors))
     # Blocks are square on the scanners that have gaps between them. Elsewhere any patch will do.
     width = scanner.gap_period or 8

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 
-from jointrecon_torch.io import cfl, dicom, hdf5, interfile, matlab, minc, nifti, npy
+from jointrecon_torch.io import cfl, dicom, hdf5, interfile, matlab, minc, nifti, npy, petsird_list
 from jointrecon_torch.io.contents import Image, KSpace, Sinogram
 from jointrecon_torch.io.events import Events
 from jointrecon_torch.io.normalisation import Normalisation
@@ -26,12 +26,14 @@ _FORMATS: dict[str, tuple[tuple[str, ...], Callable[[Request], Contents]]] = {
     "ISMRMRD/HDF5": ((".h5", ".hdf5", ".mrd"), hdf5.read_hdf5),
     "BART cfl": ((".cfl",), cfl.read_cfl),
     "MATLAB": ((".mat",), matlab.read_matlab),
+    "PETSIRD": ((".petsird",), petsird_list.read_petsird),
     "npy": ((".npy",), npy.read_npy),
     "npz": ((".npz",), npy.read_npz),
 }
-_SIGNATURES = {b"\x93NUMPY": "npy", b"MATLAB": "MATLAB", b"\x89HDF": "ISMRMRD/HDF5"}
+_SIGNATURES = {b"\x93NUMPY": "npy", b"MATLAB": "MATLAB", b"\x89HDF": "ISMRMRD/HDF5", b"yardl": "PETSIRD"}
 _HEADER_OF = {".v": ".hv", ".s": ".hs", ".i33": ".h33", ".img": ".hdr"}
 _SIEMENS = (".l", ".n")
+_EXPORTS = (".bf", ".ptd")
 _OTHER_LISTS = (".lm", ".blf")
 
 
@@ -120,8 +122,12 @@ def _recognise(request: Request) -> str:
         path = request.path = pair
     if not path.is_file() or not path.stat().st_size:
         raise Refusal("it is empty, or not a regular file.")
-    if (suffix := path.suffix.lower()) in _OTHER_LISTS:
+    if (suffix := path.suffix.lower()) in _OTHER_LISTS and not _start(path).startswith(b"yardl"):
         raise Unsupported("it is list-mode data, but neither Siemens's .l nor PETSIRD. Convert or histogram it.")
+    if suffix in _EXPORTS:
+        raise Unsupported(
+            "it is Siemens raw data as exported with DICOM. Unpack it, as with nm_extract of pet-rd-tools."
+        )
     if suffix in _SIEMENS:
         request.data = path
         path = request.path = companion(path.with_name(f"{path.name}.hdr"))

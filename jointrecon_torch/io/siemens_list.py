@@ -110,7 +110,7 @@ def read_list(request: Request, header: Header, path: Path | None = None) -> Sie
     window, path = time_window(request), path or data_file(request, header)
     offset = header.count("data offset in bytes", 0, 0)
     words, spare = divmod(max(path.stat().st_size - offset, 0), 4)
-    extent, first, end = _find_window(request, path, range(offset, offset + 4 * words), window, header)
+    extent, times, ended = _find_window(request, path, range(offset, offset + 4 * words), window, header)
 
     counts, strays, live, planes = [0, 0], 0, scanner.detected().ravel(), scanner.data_shape[0]
     for _, piece in _pieces(path, extent):
@@ -132,14 +132,14 @@ def read_list(request: Request, header: Header, path: Path | None = None) -> Sie
         request.notices.append(f"the list is cut off {cut}. The events that it has are used.")
     elif words > announced > 0:
         request.notices.append(f"the list has {words:,} words, but its header says {announced:,}. All are used.")
-    start, duration = covered(request, window, first, end)
+    start, duration = covered(request, window, times, ended)
     return SiemensEvents(path, scanner, placement, start, duration, counts[0], counts[1], extent)
 
 
 def _find_window(
     request: Request, path: Path, whole: range, window: tuple[float, float], header: Header
-) -> tuple[range, float, float]:
-    """The bytes of the window, and the ms at which the clock starts and ends, to the step of the window.
+) -> tuple[range, tuple[float, float] | None, bool]:
+    """The bytes of the window, and `times` and `ended` for `covered`.
 
     An event has the time of the last clock word before it. Those before the first one have its time.
     """
@@ -165,8 +165,8 @@ def _find_window(
     if missing := int(np.maximum(np.diff(time[low : high + 1]) - step, 0).sum()):
         request.notices.append(f"its clock skips {missing / 1000:g} s, so events may be missing.")
     begin, stop = (int(place[i]) if i < len(time) else whole.stop for i in (low, high))
-    first = time[low] if low < high else max(time[0], window[1]) if window[1] <= time[-1] else time[0]
-    return range(begin, stop), float(first), float(time[-1] + step)
+    found = (float(time[low]), float(time[high - 1] + step)) if low < high else None
+    return range(begin, stop), found, bool(high == len(time))
 
 
 def _pieces(path: Path, extent: range) -> Iterator[tuple[int, np.ndarray]]:

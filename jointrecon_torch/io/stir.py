@@ -172,11 +172,9 @@ def _scanner(header: Header, storage: _Storage, kept: list[int]) -> CylindricalS
         raise
     except ValueError as error:
         raise _Undetermined(f"its header contradicts itself: {error}") from None
-    if (
-        rings > max(sizes.values())
-        or len(sizes) != len(kept)
-        or sizes != dict(zip(scanner.segments, scanner.segment_sizes, strict=True))
-    ):
+    # Their number comes first, since a wrong header could make the list of segments endless.
+    count = 1 + 2 * math.ceil((segments[-1][1] - half) / scanner.span)
+    if count != len(kept) or sizes != dict(zip(scanner.segments, scanner.segment_sizes, strict=True)):
         raise _Undetermined(
             f"its segments are not those of {rings} rings at one span, so its {what} cannot be placed. "
             f"Correct the header or rebin with STIR's SSRB{cure}"

@@ -136,7 +136,7 @@ def test_sinogram_geometry(tmp_path):
     assert not mashed.arc_corrected
 
 
-def test_oblique_segments_are_dropped_only_on_request(tmp_path):
+def test_oblique_segments_without_a_scanner_are_dropped_only_on_request(tmp_path):
     keys = SINOGRAM | {
         "matrix axis label [2]": "axial coordinate",
         "matrix axis label [3]": "view",
