@@ -81,7 +81,7 @@ def read_sinogram(request: Request, header: Header) -> Sinogram:
     request.note_scan(scanner, placement)
     if header.word("%compression") not in ("", "off"):
         raise Unsupported(
-            "it is a compressed Siemens sinogram. Decompress it with Siemens's intfcompr, or use the list-mode file."
+            "it is a compressed Siemens sinogram. Decompress it with Siemens's intfcompr, or read the scan's .l file."
         )
     sets = header.count("number of scan data types", 1)
     names = [header.word(f"scan data type description [{i}]") for i in range(1, sets + 1)] if sets < 3 else []

@@ -47,6 +47,9 @@ def read_sinogram(request: Request, header: Header) -> Sinogram:
     request.note_scan(scanner, placement)
     if not header.text("applied corrections"):
         request.notices.append('it lacks "applied corrections", and is taken as arc-corrected, as STIR does.')
+    named = header.word("originating system") not in ("", "unknown", "userdefined")
+    if named and _radius(header) and not header.text("average depth of interaction (cm)"):
+        request.notices.append('it lacks "average depth of interaction (cm)", so 0 is used. Add that of its scanner.')
     if scanner is not None:
         kept = [storage.differences.index(segment) for segment in scanner.segments]
     array = _values(request, header, storage, kept)

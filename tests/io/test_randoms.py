@@ -34,7 +34,7 @@ def error(found, truth):
 
 
 def test_few_delayeds_on_an_mmr():
-    """2.4 events for each crystal, with which plain fan sums are 100 % off."""
+    """2.4 events for each crystal, with which plain fan sums are 86 % off."""
     scanner, rng = CylindricalScanner.mmr(1, gaps=True), np.random.default_rng(0)
     bins, kept, fan_sums, truth = drawn(scanner, singles_of(scanner, rng), 105_000, rng)
     assert 30_000 < kept.sum() < 40_000

@@ -127,6 +127,8 @@ def test_templates_and_defaults(tmp_path, caplog):
     direct = io.read(save(tmp_path, keys | {"applied corrections": ""}, values), select={"segment": 0})
     assert (direct.scanner.data_shape, direct.scanner.bin_size) == ((15, 32, BINS), 4)
     assert "taken as arc-corrected" in caplog.text
+    keys |= {"originating system": "ECAT 962", "Average depth of interaction (cm)": ""}
+    assert "so 0 is used" in io.describe(save(tmp_path, keys, values))
 
 
 def test_other_keys_for_the_scale(tmp_path):
