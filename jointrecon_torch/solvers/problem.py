@@ -103,7 +103,12 @@ class Problem:
         """The arguments that give exactly this state's images."""
         rows = list(zip(self.runs, state.channels, self.parameters["polish"], strict=True))
         finished = state.status != Status.RUNNING
+        # What acts only at the end has not acted yet.
+        guards = tuple(
+            guard if finished or not (guard and guard.graded) else None for guard in self.parameters["guard"]
+        )
         return {name: value for name, value in self.parameters.items() if finished or name != "pool"} | {
+            "guard": guards,
             "iterations": tuple(_iterations_done(run, own) for run, own, _ in rows),
             # The polish counts back from the end.
             "polish": tuple(p and p.cut_short((run.settings.planned or 0) - len(own.history)) for run, own, p in rows),

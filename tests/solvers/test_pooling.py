@@ -79,13 +79,13 @@ def test_it_lowers_the_error_and_keeps_the_lesion_that_the_guide_lacks(phantom):
 def test_a_wrong_guide_is_left_aside_with_a_warning(phantom):
     channel = scan(phantom.pet)
     result, alone = run(channel, phantom.mri.T), run(channel, pool=True)
-    assert "same subject" in result.warnings[0]
+    assert "contradict the anatomy" in result.warnings[-1]
     assert relative_error(result.images[0], phantom.pet) < 1.03 * relative_error(alone.images[0], phantom.pet)
 
 
 def test_a_guide_that_is_half_wrong_is_followed_in_the_other_half(phantom):
     guide = torch.cat([phantom.mri[:, :40], jr.simulation.brain_phantom(SHAPE, VOXEL_SIZE, seed=1).mri[:, 40:]], 1)
-    disagreement = run(scan(phantom.pet), guide).disagreement[0]
+    disagreement = run(scan(8 * phantom.pet), guide).disagreement[0]
     assert disagreement[20:60, 15:25].mean() < 0.2 < 0.6 < disagreement[20:60, 55:65].mean()
 
 

@@ -95,7 +95,7 @@ def test_an_automatic_run_warns_of_an_offset(fine):
 
 def test_nothing_moves_for_a_guide_that_shows_nothing(fine):
     result = jr.coupled_bregman(pet(binned(fine.pet)), priors=[torch.rand(SHAPE)], register=True, **QUICK)
-    assert result.findings[0]["motion"]["distance"] <= 1
+    assert result.findings[0]["motion"]["distance"] == 0 and "too little in common" in result.warnings[0]
 
 
 def test_a_batch_and_a_resumed_run_keep_each_cases_motion(fine):

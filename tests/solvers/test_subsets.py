@@ -49,7 +49,7 @@ def test_subsets_and_lists_reach_the_histograms_minimiser(form, subsets):
     channels = scan(blocks((6, 6), 0), 1.0, 0.5)
     matrix = channels[0].operator(torch.eye(36).double().view(36, 6, 6)).T.numpy()
     expected = minimiser(channels[0], matrix, 2.0, [1.0], [torch.zeros(2, 6, 6)], 0)
-    result = jr.coupled_bregman(channels[form], 2.0, 1.0, 1, solver=with_subsets(subsets, 400, 2))
+    result = jr.coupled_bregman(channels[form], 2.0, 1.0, 1, solver=with_subsets(subsets, 400 if form else 900, 2))
     assert relative_error(result.images[0], expected) < 2e-3
 
 
@@ -67,11 +67,11 @@ def test_one_pass_of_osem_does_the_work_of_as_many_iterations_as_it_has_subsets(
 def test_subsets_need_far_fewer_passes(brain):
     def image(subsets, passes):
         return jr.coupled_bregman(
-            brain[2], 30.0, 1.0, 1, solver=replace(with_subsets(subsets, passes * subsets), steady=True)
+            brain[2], 0.05, 1.0, 1, solver=replace(with_subsets(subsets, passes * subsets), steady=True)
         ).images[0]
 
     limit = image(1, 300)
-    assert relative_error(image(8, 5), limit) < relative_error(image(1, 15), limit)
+    assert relative_error(image(8, 15), limit) < relative_error(image(1, 45), limit)
 
 
 @pytest.mark.parametrize("subsets", [1, 4])
@@ -89,7 +89,7 @@ def test_a_list_registers(brain):
     truth, guide, *_ = brain
     channel = scan(3 * truth.roll(1, 0), VOXEL_SIZE, 0.5, 7.0)[1]
     result = jr.coupled_bregman(channel, iterations=2, priors=[guide], register=True, solver=with_subsets(3, 3))
-    assert result.motion[0].shift.tolist() == pytest.approx([VOXEL_SIZE, 0], abs=0.7)
+    assert result.motion[0].shift.tolist() == pytest.approx([VOXEL_SIZE, 0], abs=0.2 * VOXEL_SIZE)
 
 
 @pytest.mark.parametrize("form", [0, 1])

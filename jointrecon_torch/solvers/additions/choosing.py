@@ -22,6 +22,8 @@ def additions_of(row: dict[str, Any], coupled: bool, channel: Channel) -> dict[s
         raise ValueError(f"Pooling needs an image that is real and ≥ 0. Make {label} nonnegative, or leave pool out.")
     if not isinstance(guard, Guard | bool | None) or not isinstance(transfer, bool | None):
         raise TypeError(f"guard of {label} must be True, False or a Guard(...), and transfer True or False.")
+    if transfer and channel.fidelity.exposure is not None:
+        raise ValueError(f"transfer needs a sinogram, but {label} is a list of events. Histogram it, or use pool.")
     planned = int(iterations) if isinstance(iterations, Integral) else 0
     if polish is not None and not (isinstance(polish, Polish) and polish.iterations < planned):
         raise ValueError(f"polish of {label} must be a Polish(...) of fewer iterations than the channel is given.")

@@ -57,7 +57,7 @@ def corrected(case: OneCase, threshold: float) -> tuple[Tensor, Tensor]:
     def pull(residual: Tensor) -> Tensor:
         return blurred(spread * channel.back_project(information * residual), fwhm, spacing)
 
-    right = pull(channel.fidelity.signal - channel.operator(image))
+    right = pull(channel.fidelity.residual(channel.operator(image)))
     image = image + field(
         conjugate_gradients(lambda x: x + pull(channel.operator(field(x))), right, _STEPS, image.ndim)
     )

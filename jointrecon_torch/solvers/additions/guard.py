@@ -109,7 +109,7 @@ class Guard(Addition):
 @torch.no_grad()
 def _disagreement(step: Step, threshold: float) -> Tensor:
     """1 where the residual holds more than noise, and 0 elsewhere."""
-    residual = step.subproblem.prediction(step.estimate) - step.channel.fidelity.signal
+    residual = -step.channel.fidelity.residual(step.subproblem.prediction(step.estimate))
     force = step.channel.back_project(step.noise.curvature(step.image) * residual)
     noise = torch.stack([step.noise.force(step.image, seed) for seed in range(_NOISE_SAMPLES)])
     resolutions, marked = _resolutions(step), torch.zeros_like(step.image.real)

@@ -70,7 +70,11 @@ def residual_scores(
     spreads, ones = fidelity.counted or channel.operator.nonnegative_entries, torch.ones_like(image.real)
     prediction, lengths = channel.operator(image), channel.operator(ones).abs() if spreads else ones.new_ones(())
     weights = safe_divide(noise.seen, lengths.maximum(_GRAZING * lengths.max()))
-    if fidelity.counted:
+    if fidelity.exposure is not None:
+        # Each event stands for 1 / m of all lines, and the list's last entry has no noise.
+        weights = noise.curvature(image)
+        variance = safe_divide(noise.dispersion * (1 - fidelity.exposure), weights)
+    elif fidelity.counted:
         variance = noise.dispersion * fidelity.mean(prediction).clamp(min=0)
     else:
         weights = weights * fidelity.inverse_variance()
@@ -98,7 +102,7 @@ def residual_scores(
     course = gathered(weights * (weights * profile))
     course = inside * reached * safe_divide(centre(course), centre(sensitivity).square())
     factor = _mean_over((course > 0).to(ones.dtype), _POOLED_OVER * fwhm, spacing)(safe_divide(power, course))
-    return safe_divide(filtered(fidelity.signal - prediction), (course * factor).sqrt())
+    return safe_divide(filtered(fidelity.residual(prediction)), (course * factor).sqrt())
 
 
 def _mean_over(mask: Tensor, fwhm: float, spacing: Sequence[float]) -> Callable[[Tensor], Tensor]:

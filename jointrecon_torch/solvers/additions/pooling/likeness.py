@@ -35,8 +35,12 @@ _MOST_STEPS = 15
 _ADJACENT = 0.003
 """The weight between adjacent voxels, over the squared reach in voxels. It takes the guide's noise out of the image."""
 
-_FINE_REACH = 8.0
-"""Coarser grids get the weight of this reach, since noise in the guide is of one voxel on any grid."""
+_FINE_REACH, _BOOST, _IMAGE_BOOST = 8.0, 1.3, 2.0
+"""Noise in the guide is of one voxel on any grid, so a reach of fewer voxels counts as up to this much longer here.
+The fit of an image, whose blur is known only roughly, needs more of that to stay free of speckle."""
+
+_RESOLVED_REACH = 4.0
+"""With fewer voxels in a reach, most of them mix several tissues, and their intensity says less."""
 
 _UNGUIDED = 0.03
 """The share of that weight which ignores the guide. It holds what the guide alone shows to its surroundings."""
@@ -59,6 +63,13 @@ class Likeness:
 
     reach: float
     axis_weights: tuple[float, ...]
+    of_image: bool = False
+    """Whether the data are an image with correlated noise."""
+
+    @property
+    def firmness(self) -> float:
+        """The share of the usual strength that a right guide bears on this grid."""
+        return min(self.reach / _RESOLVED_REACH, 1) ** 2
 
     def widths(self, share: float) -> list[float]:
         """A share of the reach, in voxels along each axis."""
@@ -88,7 +99,8 @@ class Likeness:
 
     def guided(self, features: Sequence[Sequence[Tensor]]) -> "Guided":
         """The mean of the penalties for each guide's features."""
-        weights = [_ADJACENT * (max(self.reach, _FINE_REACH) * weight) ** 2 for weight in self.axis_weights]
+        reach = min(max(self.reach, _FINE_REACH), (_IMAGE_BOOST if self.of_image else _BOOST) * self.reach)
+        weights = [_ADJACENT * (reach * weight) ** 2 for weight in self.axis_weights]
         spacing = [max(width, 1) for width in self.widths(1)]
         return Guided(
             tuple(Alike(own, spacing) for own in features),

@@ -14,9 +14,8 @@ from jointrecon_torch.solvers.automatic.noise import Noise
 _SMOOTH, _UNGUIDED, _GUIDED = 200.0, 80.0, 300.0
 """Strengths: of the first image, and where the two searches begin. A guide that fits its PET bears the last one."""
 
-_COUNTS, _IMAGE = 1.2, 0.6
-"""Factors on the strength that predicts best. The release gives contrast back, so counts bear a little more. An
-image's noise is estimated on the high side, and it bears less."""
+_FIRMER = 1.2
+"""For counts, on the strength that predicts best. The release gives contrast back, so the rest bears a little more."""
 
 _FIRST, _FINAL, _AFTER = 25, 35, 25
 """Evaluations for the first image, for the fit to all data, and after the release. Twice as many change little."""
@@ -41,7 +40,8 @@ def pooled(
 ) -> Pooled:
     """Reconstruct `noise.channel`, from a `rough` image that is ≥ 0 and not all 0."""
     whole = Evidence.of(noise, rough)
-    trial, likeness = Trial.of(whole, noise), Likeness(reach_of(rough, axis_weights), axis_weights)
+    trial = Trial.of(whole, noise)
+    likeness = Likeness(reach_of(rough, axis_weights), axis_weights, of_image=noise.correlations[0] is not None)
 
     plain = likeness.unguided(rough.shape)
     smooth = trial.kept.fit(plain, _SMOOTH, rough, _FIRST)
@@ -51,7 +51,7 @@ def pooled(
         return Pooled(whole.rescaled(whole.fit(plain, strength, alone.image, _FINAL)), 0 * rough, strength, 0.0)
 
     penalty = likeness.guided([likeness.features(guide, smooth) for guide in guides])
-    close = trial.at(penalty, _GUIDED, smooth)
+    close = trial.at(penalty, _GUIDED * likeness.firmness, smooth)
     trust, support = trial.trust(close, alone, likeness), alone.misfit - close.misfit
     image, start = alone.image, close.image
     if trust.min() < 1 - _NEGLIGIBLE:
@@ -61,7 +61,7 @@ def pooled(
     share = ((trust - _NEGLIGIBLE) / (1 - 2 * _NEGLIGIBLE)).clamp(0, 1)
     if strength is None:
         best = trial.within(share, alone.image).best(penalty, close)
-        strength, start = best.strength * (_IMAGE if noise.correlations[0] else _COUNTS), best.image
+        strength, start = best.strength * (1 if likeness.of_image else _FIRMER), best.image
     guided = whole.fit(penalty, strength, start, _FINAL)
     hold = hold_of(whole, guided, likeness)
     guided = whole.fit(penalty.loosened(hold), strength, guided, _AFTER)

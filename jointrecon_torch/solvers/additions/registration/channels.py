@@ -9,12 +9,14 @@ import torch
 from torch import Tensor
 
 from jointrecon_torch.operators.rigid import Rigid
-from jointrecon_torch.solvers.additions.registration.motion import Motion
-from jointrecon_torch.solvers.additions.registration.pair import TOLERATED, Found, motion_of, picture_of
+from jointrecon_torch.solvers.additions.registration.pair import Found, motion_of, picture_of
 from jointrecon_torch.solvers.automatic.noise import Noise
 from jointrecon_torch.solvers.automatic.weights import followers, sharpness
 from jointrecon_torch.solvers.inner.subproblem import Subproblem
 from jointrecon_torch.tensors import per_axis, typical_level
+
+_TOLERATED, _SURE = 1.0, 1.5
+"""An offset gets a warning if it is above this many mm by this many standard errors."""
 
 _LEAST_SIZE = 32
 """Voxels along each of two axes, below which there is too little structure for a check."""
@@ -51,13 +53,12 @@ class Scene:
             channel, chosen = self.subproblems[index].channel, choices[index]
             if "motion" not in chosen:
                 found = self._found(index, moving, checking=False)
-                if doubted := [case for case in found if case.distance > TOLERATED and not case.certain]:
+                if not all(case.related for case in found):
                     chosen["warning"] = (
-                        f"The data of {channel.name} show no clear motion, so it is left where it is; the best fit was "
-                        f"{doubted[0].distance:.1f} mm away. Check that the images are of the same subject."
+                        f"{channel.name} has too little in common with the other images to be registered, so it is "
+                        "left where it is. Check that all are of the same subject."
                     )
-                still = Found(Motion.none(self.subproblems[index].rough[(0,) * len(channel.batch)]), 0.0, False)
-                chosen["motion"] = self._figures([still if any(c is d for d in doubted) else c for c in found])
+                chosen["motion"] = self._figures(found)
             shift, rotation = chosen["motion"]["shift"], chosen["motion"]["rotation"]
             moved[index] = Rigid(channel.shape, shift, rotation, self.spacing).to(channel.data.device)
             if _is_cut_off(self.subproblems[index]):
@@ -78,11 +79,11 @@ class Scene:
                 continue
             found = self._found(index, moving, checking=True)
             chosen["offset"] = self._figures(found)
-            if off := [case.distance for case in found if case.certain and case.distance > TOLERATED]:
+            if off := [case.distance for case in found if case.distance - _SURE * case.error > _TOLERATED]:
                 name = self.subproblems[index].channel.name
                 chosen["warning"] = (
                     f"{name} seems to lie {max(off):.1f} mm off the other images, which spoils what it borrows from "
-                    f"them. Switch on register for {name} to correct that offset."
+                    f"them. If all are of the same subject, switch on register for {name} to correct that offset."
                 )
 
     def _moving(self, rows: Sequence[dict[str, Any]]) -> list[int]:
@@ -122,8 +123,9 @@ class Scene:
         shifts, angles = (
             torch.stack(parts).reshape(*batch, -1) for parts in zip(*(c.motion for c in found), strict=True)
         )
-        distances = shifts.new_tensor([case.distance for case in found]).reshape(batch)
-        return {"shift": shifts.tolist(), "rotation": angles.squeeze(-1).tolist(), "distance": distances.tolist()}
+        distances, errors = shifts.new_tensor([(case.distance, case.error) for case in found]).T.reshape(2, *batch)
+        figures = {"shift": shifts, "rotation": angles.squeeze(-1), "distance": distances, "error": errors}
+        return {name: values.tolist() for name, values in figures.items()}
 
 
 def _is_cut_off(subproblem: Subproblem) -> bool:

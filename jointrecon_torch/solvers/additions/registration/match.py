@@ -32,10 +32,11 @@ _STEPS = 20
 
 
 def matched(blurred: Tensor, sharp: Tensor, spacing: Sequence[float], reach: float) -> tuple[Motion, float]:
-    """The motion of the object in `blurred` against that in `sharp`, and the share of the detail that it explains
-    beyond no motion. Both images are real, and `reach` is in mm.
+    """The motion of the object in `blurred` against that in `sharp`, and the share of its shapes that those explain.
+
+    Both images are real, and `reach` is in mm. The share is that of the middle level.
     """
-    motion = Motion.none(sharp)
+    motion, explained = Motion.none(sharp), []
     # Scans that were not made together can lie further apart than the first level sees.
     starts = [motion, motion._replace(shift=_centroid(blurred, spacing) - _centroid(sharp, spacing))]
     for (width, limit), density in zip(_LEVELS, _VOXELS_PER_REACH, strict=True):
@@ -44,7 +45,8 @@ def matched(blurred: Tensor, sharp: Tensor, spacing: Sequence[float], reach: flo
         basis = min(bases, key=lambda basis: float(level.cost(starts[0], basis)))
         found = [level.improved(start, basis, reach) for start in starts]
         starts = [min(found, key=lambda candidate: float(level.cost(candidate, basis)))]
-    return starts[0], float(level.cost(motion, basis) - level.cost(starts[0], basis))
+        explained.append(1 - float(level.cost(starts[0], basis)))
+    return starts[0], explained[1]
 
 
 def _centroid(image: Tensor, spacing: Sequence[float]) -> Tensor:

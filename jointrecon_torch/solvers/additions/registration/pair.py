@@ -1,8 +1,10 @@
 """The motion of one case of a channel against a sharper image."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from jointrecon_torch.solvers.additions.pooling.addition import can_pool
@@ -10,14 +12,11 @@ from jointrecon_torch.solvers.additions.pooling.fitting import Evidence
 from jointrecon_torch.solvers.additions.pooling.likeness import Likeness, reach_of
 from jointrecon_torch.solvers.additions.registration.match import matched
 from jointrecon_torch.solvers.additions.registration.motion import Motion
-from jointrecon_torch.solvers.additions.registration.refine import gain_of, refined
+from jointrecon_torch.solvers.additions.registration.refine import refined
 from jointrecon_torch.solvers.automatic.noise import Noise
 from jointrecon_torch.solvers.inner.subproblem import Subproblem
 from jointrecon_torch.solvers.plain import plain_reconstruction
 from jointrecon_torch.tensors import typical_level
-
-TOLERATED = 1.0
-"""In mm. An offset up to this is no reason for a warning."""
 
 _SUSPECT = 0.6
 """In mm. Matching images is good to about 0.4 mm, so a check that finds less than this need not ask the raw data."""
@@ -25,19 +24,21 @@ _SUSPECT = 0.6
 _SMOOTH, _EVALUATIONS = 80.0, 20
 """Of the image that is matched: an unguided strength that suits most count levels."""
 
-_GAIN_TO_MOVE, _GAIN_TO_WARN = 15.0, 40.0
-"""In units of log-likelihood. In lifelike slices an offset of 1.2 mm gains over 100, and chance up to 20."""
+_RELATED = 0.15
+"""The share of an image's shapes that a guide has to explain. Noise explains a few percent, real PET a third."""
 
-_CERTAIN_MATCH = 0.05
-"""Without raw data to ask: the share of the image's detail that the motion has to explain in addition."""
+_MATCH_ERROR = 0.2
+"""In mm: about the error of matching two sharp images."""
 
 
 class Found(NamedTuple):
-    """A motion, the mean distance in mm by which it moves the object, and whether the data are sure of it."""
+    """A motion, and the mean distance in mm by which it moves the object, with its standard `error`."""
 
     motion: Motion
     distance: float
-    certain: bool
+    error: float
+    related: bool
+    """Whether the two images have anything to align by. If not, the motion is none."""
 
 
 def picture_of(subproblem: Subproblem) -> Tensor:
@@ -49,8 +50,9 @@ def picture_of(subproblem: Subproblem) -> Tensor:
 def motion_of(subproblem: Subproblem, guide: Tensor, spacing: Sequence[float], noisy: bool, checking: bool) -> Found:
     """A `noisy` channel is fitted to its raw data, unless one is only `checking` and it is plainly in place."""
     rough, axis_weights = subproblem.rough.abs(), tuple(subproblem.nabla.axis_weights)
+    unrelated = Found(Motion.none(guide), 0.0, 0.0, related=False)
     if not rough.any() or guide.min() == guide.max():
-        return Found(Motion.none(guide), 0.0, False)
+        return unrelated
     likeness = Likeness(reach_of(rough, axis_weights), axis_weights)
     evidence = None
     if noisy and can_pool(subproblem.channel):
@@ -61,14 +63,15 @@ def motion_of(subproblem: Subproblem, guide: Tensor, spacing: Sequence[float], n
     coarse = likeness.blur(image, 1)
     inside = coarse > 0.2 * typical_level(coarse)
     motion, explained = matched(image, guide, spacing, likeness.reach * min(spacing))
+    if explained < _RELATED:
+        return unrelated
     distance = motion.distance(inside, spacing)
+    # What the guide does not explain can mislead. This rule fits the errors of lifelike scans, from 0.05 to 0.5 mm.
+    misled = (1 - explained) ** 2 * likeness.reach * min(spacing) / 8
     if evidence is None or (checking and distance < _SUSPECT):
-        return Found(motion, distance, explained > _CERTAIN_MATCH)
-    motion, fitted = refined(evidence, likeness, image, guide, motion, spacing)
-    if (distance := motion.distance(inside, spacing)) <= TOLERATED:
-        return Found(motion, distance, False)
-    return Found(
-        motion,
-        distance,
-        gain_of(evidence, likeness, image, guide, fitted) > (_GAIN_TO_WARN if checking else _GAIN_TO_MOVE),
+        return Found(motion, distance, math.hypot(_MATCH_ERROR, misled), related=True)
+    motion, errors = refined(evidence, likeness, image, guide, motion, spacing)
+    error = math.hypot(
+        misled, *(errors.with_numbers(one).distance(inside, spacing) for one in torch.diag(errors.numbers()))
     )
+    return Found(motion, motion.distance(inside, spacing), error, related=True)

@@ -23,33 +23,36 @@ _ROUNDS, _EVALUATIONS = 2, 25
 _BOLDNESS = 6.0
 """The motion's steps are longer than the data alone suggest, since the image gives way to them."""
 
+_UNKNOWN_IMAGE = 2.0
+"""In simulations the errors are about this many times what they would be if the image were known."""
+
 
 def refined(
     evidence: Evidence, likeness: Likeness, plain: Tensor, guide: Tensor, motion: Motion, spacing: Sequence[float]
-) -> tuple[Motion, float]:
+) -> tuple[Motion, Motion]:
     """From a `motion` that is right to a millimetre or two. `plain` is a smooth image in the data's own frame.
 
-    Returns the objective's value too.
+    Also returns the standard error of each of its numbers.
     """
     image = motion.undone(plain, spacing).clamp(min=0)
     for _ in range(_ROUNDS):
         penalty = likeness.guided([likeness.features(guide, motion.undone(plain, spacing).clamp(min=0))])
-        image, motion = _descend(evidence, penalty, image, motion, spacing)
-    return motion, evidence.misfit(motion.applied(image, spacing))[0] + evidence.penalty(penalty, _STRENGTH, image)[0]
-
-
-def gain_of(evidence: Evidence, likeness: Likeness, plain: Tensor, guide: Tensor, fitted: float) -> float:
-    """By how much the objective without any motion stays above the `fitted` one."""
-    penalty = likeness.guided([likeness.features(guide, plain)])
-    image = evidence.fit(penalty, _STRENGTH, plain, _ROUNDS * _EVALUATIONS)
-    return evidence.misfit(image)[0] + evidence.penalty(penalty, _STRENGTH, image)[0] - fitted
+        whole, sizes = _noticed(evidence, image, motion, spacing)
+        units = (_BOLDNESS * whole / sizes / evidence.root_of(image).norm()).nan_to_num(0, 0, 0)
+        image, motion = _descend(evidence, penalty, image, motion, units, spacing)
+    return motion, motion.with_numbers(_UNKNOWN_IMAGE / sizes)
 
 
 def _descend(
-    evidence: Evidence, penalty: Laplacian, image: Tensor, start: Motion, spacing: Sequence[float]
+    evidence: Evidence,
+    penalty: Laplacian,
+    image: Tensor,
+    start: Motion,
+    units: Tensor,
+    spacing: Sequence[float],
 ) -> tuple[Tensor, Motion]:
+    """The motion's numbers are in `units`, so that they are about as stiff as the voxels."""
     root = evidence.root_of(image)
-    units = _units(evidence, image, start, spacing) / root.norm()
 
     def unpacked(variables: Tensor) -> tuple[Tensor, Motion]:
         own, numbers = variables.split([image.numel(), len(units)])
@@ -68,8 +71,8 @@ def _descend(
     return unpacked(lbfgs.minimise(objective, torch.cat([root.flatten(), root.new_zeros(len(units))]), _EVALUATIONS))
 
 
-def _units(evidence: Evidence, image: Tensor, motion: Motion, spacing: Sequence[float]) -> Tensor:
-    """The change of each of the motion's numbers that the data notice as much as the whole image, times `_BOLDNESS`."""
+def _noticed(evidence: Evidence, image: Tensor, motion: Motion, spacing: Sequence[float]) -> tuple[Tensor, Tensor]:
+    """In standard deviations of the data: the whole image, and a change of 1 in each of the motion's numbers."""
     moved = motion.applied(image, spacing)
     information = evidence.information(moved)
 
@@ -80,4 +83,4 @@ def _units(evidence: Evidence, image: Tensor, motion: Motion, spacing: Sequence[
     changes = [noticed(motion.with_numbers(motion.numbers() + step).applied(image, spacing) - moved) for step in steps]
     sizes = torch.stack(changes) / 0.1
     # A number that the data hardly notice, such as the angle of a disc, must not run away.
-    return (_BOLDNESS * noticed(moved) / sizes.clamp(min=0.1 * sizes.max())).nan_to_num(0, 0, 0)
+    return noticed(moved), sizes.clamp(min=0.1 * sizes.max())
