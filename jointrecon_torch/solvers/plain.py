@@ -10,6 +10,9 @@ from jointrecon_torch.model.channel import Channel
 from jointrecon_torch.operators.conjugate_gradients import conjugate_gradients
 from jointrecon_torch.tensors import last_axes, safe_divide
 
+_SUBSET_COUNTS = 50_000
+"""With fewer in a subset, some voxels lie on none of their lines, and OSEM sets those to 0 for good."""
+
 _GOLDEN = (5**0.5 - 1) / 2
 
 
@@ -27,6 +30,20 @@ def plain_reconstruction(channel: Channel, iterations: int = 30) -> Tensor:
 def mlem(channel: Channel, iterations: int, start: Tensor | None = None) -> Tensor:
     """MLEM with the channel's whole model, from a flat image or from an earlier iterate `start`."""
     return osem([[channel]], iterations, start)
+
+
+def quick_reconstruction(channel: Channel, iterations: int, start: Tensor | None = None) -> Tensor:
+    """As `plain_reconstruction`, but a whole scanner's counts go by OSEM, in about that many steps."""
+    if not channel.fidelity.counted:
+        return plain_reconstruction(channel, iterations)
+    count = min(quick_subsets(channel), iterations)
+    return ordered_subsets(channel, round(iterations / count), count, start)
+
+
+def quick_subsets(channel: Channel) -> int:
+    """The subsets that it takes."""
+    most = channel.operator.default_subsets
+    return most if most == 1 else min(max(int(channel.data.sum()) // _SUBSET_COUNTS, 1), most)
 
 
 def ordered_subsets(channel: Channel, passes: int, count: int, start: Tensor | None = None) -> Tensor:

@@ -22,7 +22,7 @@ from jointrecon_torch.app.report.run_page import report_html
 from jointrecon_torch.app.signals import uninterrupted
 from jointrecon_torch.io import write_nifti
 from jointrecon_torch.solvers.engine.memory import check_fits
-from jointrecon_torch.solvers.plain import plain_reconstruction
+from jointrecon_torch.solvers.plain import quick_reconstruction
 from jointrecon_torch.solvers.result import Result
 
 _PLAIN_ITERATIONS = 20
@@ -58,7 +58,7 @@ def run(
     if earlier is None:
         file.remove()
     # These come first, so that a signal has only files left to write.
-    plain = [plain_reconstruction(channel, _PLAIN_ITERATIONS) for channel in experiment.channels]
+    plain = [quick_reconstruction(channel, _PLAIN_ITERATIONS) for channel in experiment.channels]
     heading = {"task": task.text(), "code": code_digest(), "replaces": output.replaces}
     watcher = Watcher(experiment, file, heading, earlier)
     result, interrupted = watcher.run(quiet)

@@ -11,8 +11,10 @@ from torch import Tensor
 
 from jointrecon_torch.model.channel import Channel
 from jointrecon_torch.model.fidelities import Gaussian, Poisson
+from jointrecon_torch.operators.base import Map
 from jointrecon_torch.operators.blur import GaussianBlur
 from jointrecon_torch.operators.mri.cartesian import CartesianMRI
+from jointrecon_torch.operators.pet.cylinder import CylindricalScanner
 from jointrecon_torch.operators.pet.projector import PETProjector
 from jointrecon_torch.operators.pet.scanners import RingScanner, Scanner
 from jointrecon_torch.simulation.lifelike.motion import Motion
@@ -29,6 +31,9 @@ RANDOMS, SCATTER = 1 / 3, 0.4
 
 BLUR_ERROR = 4.3 / 4
 """The true resolution over the nominal one, since nobody knows theirs exactly."""
+
+_MARGIN = 10.0
+"""In mm: how far the blur carries activity beyond the head."""
 
 _SCATTER_WIDTH = 50.0
 """σ in mm across the sinogram. Scatter keeps no detail, and its tails reach well beyond the head."""
@@ -53,7 +58,7 @@ def lifelike_scan(
     trues: float | None = None,
     randoms: float = RANDOMS,
     scatter: float = SCATTER,
-    scanner: Scanner | None = None,
+    scanner: Scanner | CylindricalScanner | None = None,
     fwhm: float | Sequence[float] = 4.0,
     true_fwhm: float | Sequence[float] | None = None,
     rotation: Motion = 0.0,
@@ -64,7 +69,7 @@ def lifelike_scan(
     """The channels "pet" and "mri" of one visit, ready for `coupled_bregman`. Images come in the truths' units.
 
     Args:
-        phantom: The head. A volume is scanned as a stack of direct planes.
+        phantom: The head. With one ring, a volume is scanned as a stack of direct planes.
         seed: Of the noise.
         trues: The expected true counts in all; by default 1.5 million a plane.
         randoms, scatter: Their expected counts for each true one.
@@ -98,7 +103,7 @@ def true_blur(fwhm: float | Sequence[float], ndim: int) -> list[float]:
 
 def pet_data(
     phantom: LifelikePhantom,
-    scanner: Scanner,
+    scanner: Scanner | CylindricalScanner,
     fwhm: float | Sequence[float],
     trues: float | None,
     randoms: float,
@@ -113,24 +118,42 @@ def pet_data(
         raise ValueError(f"trues must be a finite number of counts above 0, not {trues}.")
     if not (0 <= randoms < math.inf and 0 <= scatter < math.inf):
         raise ValueError(f"randoms and scatter must be finite and at least 0, not {randoms} and {scatter}.")
-    projector = _fine_projector(scanner, grid.shape[-2:], grid.voxel_size[-2:])
+    if isinstance(scanner, CylindricalScanner):
+        integrals, survival, detected = _whole_scanner(phantom, scanner)
+    else:
+        projector = _fine_projector(scanner, grid.shape[-2:], grid.voxel_size[-2:])
 
-    def integrals(image: Tensor) -> Tensor:
-        # A plane of the sinogram sees all the fine planes within it.
-        return projector(image if image.ndim == 2 else image.unflatten(0, (-1, grid.splits[0])).mean(1))
+        def integrals(image: Tensor) -> Tensor:
+            # A plane of the sinogram sees all the fine planes within it.
+            return projector(image if image.ndim == 2 else image.unflatten(0, (-1, grid.splits[0])).mean(1))
 
-    detected = projector.sampled().expand(*grid.coarse_shape[:-2], -1, -1)
-    survival = torch.exp(-integrals(phantom.fine_attenuation)) * detected
+        detected = projector.sampled().expand(*grid.coarse_shape[:-2], -1, -1)
+        survival = torch.exp(-integrals(phantom.fine_attenuation)) * detected
     unscaled = survival * integrals(GaussianBlur(grid.shape, fwhm, grid.voxel_size)(phantom.fine_pet))
     if not unscaled.sum() > 0:
         raise ValueError("The scanner sees no activity. Check the shift, and the phantom's tissues.")
-    offsets = torch.from_numpy(scanner.lines()[1][0]).float()
-    scattered = unscaled @ torch.exp(-0.5 * ((offsets[:, None] - offsets) / _SCATTER_WIDTH) ** 2) * detected
+    offsets = torch.from_numpy(scanner.lines()[1].reshape(-1, scanner.bins)[0]).float()
+    scattered = unscaled @ torch.exp(-0.5 * ((offsets[:, None] - offsets) / _SCATTER_WIDTH) ** 2) * (detected > 0)
     background = trues * (randoms * detected / detected.sum() + scatter * scattered / scattered.sum())
     scale = trues / unscaled.sum()
     # The second number keeps these draws apart from those of the MRI's noise.
     counts = np.random.default_rng([seed, 1]).poisson((scale * unscaled + background).double().numpy())
     return PETData(torch.from_numpy(counts).float(), scale * survival, background)
+
+
+def _whole_scanner(phantom: LifelikePhantom, scanner: CylindricalScanner) -> tuple[Map, Tensor, Tensor]:
+    """The integrals of a fine image, the share of each bin's counts that survive, and the lines in each bin."""
+    mu, inner = phantom.fine_attenuation, []
+    for axis, size in enumerate(mu.shape):
+        # The air around the head would only enlarge the matrix. As much is cut on both sides, to keep the centre.
+        used = mu.movedim(axis, 0).flatten(1).any(1)
+        margin = max(int((used | used.flip(0)).int().argmax() - _MARGIN / phantom.grid.voxel_size[axis]), 0)
+        inner.append(slice(margin, size - margin))
+    box = tuple(inner)
+    projector = PETProjector(scanner, mu[box].shape, phantom.grid.voxel_size, attenuation=mu[box])
+    survival, projector.factors = projector.factors, projector.factors.new_ones(())
+    planes, across = (torch.from_numpy(part).float() for part in scanner.lines_per_bin())
+    return lambda image: projector(image[box]), survival, (planes * across).expand(scanner.data_shape)
 
 
 @functools.lru_cache(maxsize=1)

@@ -11,7 +11,7 @@ from jointrecon_torch.model.channel import Channel
 from jointrecon_torch.solvers.automatic.noise import Noise
 from jointrecon_torch.solvers.checking.resolution import blurred, matching_width, resolution_of
 from jointrecon_torch.solvers.checking.significance import Peak, object_of, peaks_of, residual_scores, threshold_of
-from jointrecon_torch.solvers.plain import mlem
+from jointrecon_torch.solvers.plain import quick_reconstruction, quick_subsets
 
 _MLEM_ITERATIONS = 80
 """With a blur and a background in the model, MLEM needs about this many to give a small lesion most of its contrast."""
@@ -19,6 +19,9 @@ _MLEM_ITERATIONS = 80
 _WORK = 2e9
 """Lines times voxels across, for the further iterations and again for the samples of noise. It allows all of them for
 a slice of the mMR, and next to none for a whole volume."""
+
+_PASSES = 3
+"""Of OSEM, which any scan with subsets can afford."""
 
 _FEWEST_SAMPLES, _MOST_SAMPLES = 2, 12
 """Of noise. A volume has so many voxels to average over that two do; twelve give a slice's z to about 3 %."""
@@ -95,8 +98,8 @@ def at_equal_resolution(
     MLEM has not converged by then, and so keeps a blur of its own. The same filter would leave a sharp result sharper,
     and the difference would show every edge. So the result is filtered until it has no more detail.
     """
-    further = min(max(_MLEM_ITERATIONS - done, 0), _affordable(channel))
-    filtered = blurred(mlem(channel, further, start) if further else start, fwhm, spacing)
+    further = min(max(_MLEM_ITERATIONS - done, 0), max(_affordable(channel), _PASSES * (quick_subsets(channel) - 1)))
+    filtered = blurred(quick_reconstruction(channel, further, start) if further else start, fwhm, spacing)
     width = matching_width(image, filtered, fwhm, spacing)
     return EqualResolution(filtered, fwhm, done + further, blurred(image, width, spacing), width)
 

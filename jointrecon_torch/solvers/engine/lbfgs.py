@@ -9,6 +9,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from jointrecon_torch.waiting import watched
+
 _HISTORY = 6
 """Pairs of steps. More took no fewer evaluations on PET slices, and each holds two images."""
 
@@ -21,7 +23,7 @@ def minimise(function: Callable[[Tensor], tuple[float, Tensor]], x: Tensor, eval
     value, slope = function(x)
     pairs: deque[tuple[Tensor, Tensor, Tensor]] = deque(maxlen=_HISTORY)
     direction, length = _direction(x, slope, pairs), 1.0
-    for _ in range(evaluations - 1):
+    for _ in watched(range(evaluations - 1), "Fitting"):
         step = length * direction
         if not (expected := float(_dot(slope, step))) < 0:
             break

@@ -3,6 +3,8 @@
 Uptake varies within a tissue by some percent of its level, so the penalty is on the logarithm.
 """
 
+import functools
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -10,9 +12,12 @@ import torch
 from torch import Tensor
 
 from jointrecon_torch.model.channel import Channel
+from jointrecon_torch.model.fidelities import Fidelity
+from jointrecon_torch.operators.base import Subset
 from jointrecon_torch.solvers.automatic.noise import Noise
 from jointrecon_torch.solvers.engine import lbfgs
 from jointrecon_torch.tensors import safe_divide, squared_magnitude, typical_level
+from jointrecon_torch.trees import map_tensors
 
 Laplacian = Callable[[Tensor], Tensor]
 
@@ -26,6 +31,9 @@ _TINY = 1e-6
 """In the same units. It is added to the image, since a mean of 0 would make counts impossible."""
 
 _NEWTON_STEPS = 3
+
+_PIECE = 2**17
+"""Entries of the data."""
 
 
 @dataclass(frozen=True)
@@ -48,10 +56,21 @@ class Evidence:
 
     def misfit(self, image: Tensor) -> tuple[float, Tensor]:
         """The negative log-likelihood, and its derivative by the prediction."""
-        fidelity = self.channel.fidelity
-        prediction = self.channel.operator(image + _TINY * self.level)
-        terms, slopes = fidelity.terms(fidelity.interior(prediction)), fidelity.derivative(prediction)
-        return float((self.weights * terms).sum(dtype=torch.float64)), (self.weights * slopes).nan_to_num()
+        values, total = self.channel.operator(image + _TINY * self.level), 0.0
+        for piece, fidelity, weights in self._pieces:
+            prediction = piece.of(values)
+            total += float((weights * fidelity.terms(fidelity.interior(prediction))).sum(dtype=torch.float64))
+            prediction.copy_((weights * fidelity.derivative(prediction)).nan_to_num_())
+        return total, values
+
+    @functools.cached_property
+    def _pieces(self) -> list[tuple[Subset, Fidelity, Tensor]]:
+        """A whole scanner's sinogram goes piece by piece, which keeps the sums over it in the cache."""
+        channel, shape = self.channel, self.channel.operator.data_shape
+        axis = shape.index(max(shape[:-1] or shape))
+        step = max(_PIECE * shape[axis] // math.prod(shape), 1) if channel.operator.default_subsets > 1 else shape[axis]
+        pieces = [Subset(channel.operator, axis - len(shape), slice(k, k + step)) for k in range(0, shape[axis], step)]
+        return [(piece, map_tensors(piece.of, channel.fidelity), piece.of(self.weights)) for piece in pieces]
 
     def force(self, image: Tensor) -> Tensor:
         """Where the data want more in the image, and how strongly."""

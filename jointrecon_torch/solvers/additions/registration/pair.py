@@ -15,7 +15,7 @@ from jointrecon_torch.solvers.additions.registration.motion import Motion
 from jointrecon_torch.solvers.additions.registration.refine import refined
 from jointrecon_torch.solvers.automatic.noise import Noise
 from jointrecon_torch.solvers.inner.subproblem import Subproblem
-from jointrecon_torch.solvers.plain import plain_reconstruction
+from jointrecon_torch.solvers.plain import quick_reconstruction
 from jointrecon_torch.tensors import typical_level
 
 _SUSPECT = 0.6
@@ -43,7 +43,7 @@ class Found(NamedTuple):
 
 def picture_of(subproblem: Subproblem) -> Tensor:
     """A real image of a channel that is good enough to align by."""
-    image = plain_reconstruction(subproblem.channel, 10)
+    image = quick_reconstruction(subproblem.channel, 10)
     return image.abs() if image.is_complex() else image
 
 
