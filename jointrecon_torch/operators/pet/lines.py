@@ -60,7 +60,11 @@ class LineProjector(LinearOperator):
         del parts
         # Lines that need the same slices go into the same tiles.
         buckets = (table[:, _FIRST:] / _SLICES).int()
-        order = ((axes.int() * 1024 + buckets[:, 0]) * 1024 + buckets[:, 1]).argsort(stable=True)
+        key = (axes.long() * 1024 + buckets[:, 0]) * 1024 + buckets[:, 1]
+        # Within those, lines that cross each slice in nearby rows follow each other, and find them in the cache.
+        for k in table[:, _FIRST], table[:, _LAST]:
+            key = key * 16 + ((table[:, _AT][:, 1] + k * table[:, _SLOPE][:, 1]).clamp(-1, 1) * 7.9 + 8).long()
+        order = key.argsort(stable=True)
         self._keep(table[order], order, axes[order])
 
     def _rows(self, start: Tensor, end: Tensor, offset: Tensor, fwhm: Tensor) -> tuple[Tensor, Tensor]:
@@ -138,8 +142,9 @@ class LineProjector(LinearOperator):
             for axis in {g[0] for g in self.groups}
         }
         for axis, lines, slices, ends_inside in watched(self.groups, "Back-projecting"):
+            repeated = values[lines].repeat(_SLICES, 1)
             for tile, points, weights in self._tiles(lines, slices, ends_inside):
-                samples = values[lines].expand(len(points), -1) if weights is None else values[lines] * weights
+                samples = repeated[: len(points)] if weights is None else values[lines] * weights
                 arguments = (samples[:, None, None], stacks[axis][tile], points, 0, 0, False, [True, False])
                 stacks[axis][tile] += torch.ops.aten.grid_sampler_2d_backward(*arguments)[0]
         for axis, stack in stacks.items():
