@@ -16,9 +16,8 @@ from jointrecon_torch.app.loading.files import Files
 from jointrecon_torch.app.loading.grids import Grid, moved
 from jointrecon_torch.app.loading.images import InputImage, image_on_grid
 from jointrecon_torch.app.loading.network import Network
-from jointrecon_torch.app.loading.prior_grid import on_prior_grid
 from jointrecon_torch.app.loading.references import Reference, references_of
-from jointrecon_torch.app.loading.scans import common_grid, on_grid, positioned, scans_of
+from jointrecon_torch.app.loading.scans import layout_of, on_grid
 from jointrecon_torch.app.loading.simulated import make_phantom, subject_of
 from jointrecon_torch.model.channel import Channel
 from jointrecon_torch.solvers.result import Result
@@ -98,13 +97,8 @@ def build(config: Config, beside: Path, data: str | os.PathLike[str] | None = No
             image, own = files.image(prior.image)
             priors[name] = image, files.placed(own, Geometry(affine=prior.affine))
 
-    scans, grid = scans_of(config, files, subjects)
-    own_grids = {name: own for name, (_, own) in scans.items()}
-    chosen = on_prior_grid(config, own_grids, {name: own for name, (_, own) in priors.items()})
-    if chosen.grid is not None and config.grid is None:
-        # The grid is read back from its table, so that the resolved config gives the very same one.
-        config, grid = chosen, common_grid(chosen.grid, list(own_grids.values()), files) or grid
-    grid = positioned(grid, {name: own for name, (_, own) in (scans | priors).items()})
+    layout = layout_of(config, files, subjects, {name: own for name, (_, own) in priors.items()})
+    config, scans, grid = layout.config, layout.scans, layout.grid
     channels, inputs = [], {}
     for index, (name, table) in enumerate(config.channels.items()):
         if isinstance(table, Picture):
@@ -115,10 +109,10 @@ def build(config: Config, beside: Path, data: str | os.PathLike[str] | None = No
         channels.append(channel.to(target))
     arguments = arguments_of(config, files, len(grid.shape))
     arguments["voxel_size"] = grid.spacing
-    for name, (image, own) in priors.items():
+    for name, (image, _) in priors.items():
         with about(f"priors.{name}"):
-            arguments.setdefault("priors", []).append(moved(image, own, grid).to(target))
-    references = references_of(config, files, subjects, own_grids, grid)
+            arguments.setdefault("priors", []).append(moved(image, layout.own[name], grid).to(target))
+    references = references_of(layout, files, subjects)
     network = None
     if config.network is not None:
         with about("network"):

@@ -133,7 +133,9 @@ def test_every_baseline_runs_and_reruns(tmp_path, method):
     content = phantom_config() | {"method": method}
     for table in content["channels"].values():
         del table["own_weight"]
-    if method in ("mlem", "zero_filling"):
+        if method == "osem":
+            del table["alpha"]
+    if method in ("mlem", "osem", "zero_filling"):
         del content["solver"]
     experiment = load(write(tmp_path, content))
     result = experiment.run()

@@ -93,7 +93,7 @@ class Source(Table):
     shorthand = "file"
     file: Annotated[str, Field(min_length=1)]
     variable: str | None = None
-    select: dict[str, int | str] | None = None
+    select: dict[str, int | float | str] | None = None
     index: str | None = None
     axes: list[int] | None = None
     within_grid: bool | None = None

@@ -67,7 +67,8 @@ class Simulate(Table):
 
 class Scanner(Table):
     shorthand = "kind"
-    kind: Literal["mmr", "ring", "parallel"]
+    kind: Literal["mmr", "ring", "parallel", "cylinder", "header"]
+    file: str | None = None
     gaps: bool | None = None
     radius: Positive | None = None
     detectors: Count | None = None
@@ -76,6 +77,15 @@ class Scanner(Table):
     bins: Count | None = None
     bin_size: Positive | None = None
     first_angle: float | None = None
+    rings: Count | None = None
+    ring_spacing: Positive | None = None
+    span: Count | None = None
+    max_ring_difference: Seed | None = None
+    mashing: Count | None = None
+    view_offset: float | None = None
+    tof_bins: Count | None = None
+    tof_bin_size: Positive | None = None
+    tof_fwhm: Positive | None = None
 
 
 class Sampling(Table):
@@ -142,15 +152,28 @@ class PET(ChannelTable):
     type: Literal["pet"]
     nonnegative: bool = True
     scanner: Scanner | None = None
+    orientation: Literal["HFS", "HFP", "HFDL", "HFDR", "FFS", "FFP", "FFDL", "FFDR"] | None = None
+    scanner_centre: Annotated[list[float], Field(min_length=3, max_length=3)] | None = None
+    histogram: bool | None = None
+    span: Count | None = None
+    normalisation: Source | None = None
     fwhm: Widths = Field(default=[0.0])
     factors: Amounts | None = None
     attenuation: Source | None = None
-    attenuation_units: Literal["1/mm", "1/cm"] = "1/mm"
+    attenuation_units: Literal["1/mm", "1/cm", "1e-4/cm"] = "1/mm"
     randoms: Amount | None = None
     scatter: Amount | None = None
     delayeds: Source | None = None
     delayeds_fwhm: NonNegative = 20.0
     fidelity: Literal["poisson", "gaussian"] | None = None
+
+    @model_validator(mode="after")
+    def _keys_that_exclude(self) -> Self:
+        if self.delayeds is not None and self.randoms is not None:
+            raise ValueError("delayeds estimate the randoms, so give only one of the two.")
+        if self.variance is not None and self.fidelity != "gaussian":
+            raise ValueError('variance needs fidelity = "gaussian".')
+        return self
 
 
 class MRI(ChannelTable):

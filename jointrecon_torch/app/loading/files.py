@@ -26,7 +26,7 @@ class Files:
     def path(self, source: Source) -> Path:
         return self.folder / Path(source.file).expanduser()
 
-    def read(self, source: Source) -> io.Image | io.Sinogram | io.KSpace:
+    def read(self, source: Source) -> io.Contents:
         if source.within_grid is not None:
             raise ValueError(f'{source.file}: within_grid is for the data of a type = "image" channel. Leave it out.')
         contents = io.read(self.path(source), variable=source.variable, select=source.select)
@@ -46,7 +46,10 @@ class Files:
         """The values of a file, or a number."""
         if not isinstance(source, Source):
             return torch.tensor(source, dtype=self.precision)
-        return self.tensor(self.read(source).array, source.file)
+        if isinstance(contents := self.read(source), io.Events | io.Normalisation):
+            held, key = ("a list", "data") if isinstance(contents, io.Events) else ("a normalisation", "normalisation")
+            raise ValueError(f"{source.file} holds {held}, but an array is needed here. Give it as a PET's {key}.")
+        return self.tensor(contents.array, source.file)
 
     def image(self, source: Source) -> tuple[Tensor, Grid]:
         contents = self.read(source)

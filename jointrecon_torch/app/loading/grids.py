@@ -76,6 +76,21 @@ class Grid:
         affine[:3, 3] += affine[:3, : len(shape)] @ [part.start for part in box]
         return replace(self, shape=shape, affine=affine)
 
+    def padded(self, before: Sequence[int], after: Sequence[int]) -> "Grid":
+        """The grid with more voxels at the ends of each axis. Without an affine both ends get the larger number."""
+        if self.affine is None:
+            before = after = np.maximum(before, after).tolist()
+        return self.cropped([slice(-low, n + high) for low, n, high in zip(before, self.shape, after, strict=True)])
+
+    def same_as(self, other: "Grid") -> bool:
+        """Whether the two are one grid, as far as both say."""
+        if self.shape != other.shape:
+            return False
+        if self.affine is not None and other.affine is not None:
+            columns = [*range(len(self.shape)), 3]
+            return np.allclose(self.affine[:, columns], other.affine[:, columns], atol=1e-4)
+        return None in (self.voxel_size, other.voxel_size) or np.allclose(self.spacing, other.spacing, 1e-3)
+
     def within(self, other: "Grid") -> np.ndarray:
         """The mask of the voxels whose centres lie in the other grid's field of view. It is never empty."""
         inside = np.ones(self.shape, bool)
@@ -129,21 +144,16 @@ def finest(grids: Sequence[Grid]) -> Grid:
 
 def resampling(source: Grid, target: Grid) -> Resample | None:
     """The operator from one grid to the other; None if they are the same."""
-    sized = source.voxel_size is not None and target.voxel_size is not None
-    if source.affine is not None and target.affine is not None:
-        columns = [*range(len(source.shape)), 3]
-        alike = np.allclose(source.affine[:, columns], target.affine[:, columns], atol=1e-4)
-        if source.shape == target.shape and alike:
-            return None
-    elif source.shape == target.shape and (not sized or np.allclose(source.spacing, target.spacing, 1e-3)):
+    if source.same_as(target):
         return None
-    elif source.affine is None and target.affine is None and sized and len(source.shape) == len(target.shape):
+    if source.affine is None or target.affine is None:
+        sized = source.voxel_size is not None and target.voxel_size is not None
+        if not (source.affine is target.affine and sized and len(source.shape) == len(target.shape)):
+            raise ValueError(
+                f"the grids of {source} and of {target} differ, and nothing says how they lie to each other. "
+                "Correct the shape, or give both an affine."
+            )
         _log.warning("No position is stated for %s or for %s: their centres are aligned.", source, target)
-    else:
-        raise ValueError(
-            f"the grids of {source} and of {target} differ, and nothing says how they lie to each other. "
-            "Correct the shape, or give both an affine."
-        )
     return Resample(source.shape, source.frame(), target.shape, target.frame())
 
 

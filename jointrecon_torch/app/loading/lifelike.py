@@ -10,6 +10,7 @@ from jointrecon_torch.app.config.schema import MRI, PET, PhantomTable, Picture, 
 from jointrecon_torch.app.loading.files import Files
 from jointrecon_torch.app.loading.grids import Grid, spread
 from jointrecon_torch.operators.blur import GaussianBlur
+from jointrecon_torch.operators.pet.cylinder import CylindricalScanner
 from jointrecon_torch.operators.pet.scanners import Scanner
 from jointrecon_torch.simulation import LifelikePhantom, lifelike_phantom
 from jointrecon_torch.simulation.lifelike.scan import RANDOMS, SCATTER, PETData, pet_data, true_blur
@@ -33,11 +34,11 @@ def make_lifelike(table: PhantomTable, files: Files) -> tuple[LifelikePhantom, G
     return head, Grid.of(table.shape, head.voxel_size)
 
 
-def lifelike_counts(head: LifelikePhantom, table: PET, scanner: Scanner) -> PETData:
+def lifelike_counts(head: LifelikePhantom, table: PET, scanner: Scanner | CylindricalScanner) -> PETData:
     """A PET channel's counts, with the factors and the background that go with them."""
     simulate = table.simulate
     assert simulate is not None and simulate.counts is not None
-    if given := _given(table, "factors", "attenuation", "randoms", "scatter", "delayeds"):
+    if given := _given(table, "factors", "attenuation", "randoms", "scatter", "delayeds", "normalisation"):
         raise ValueError(
             f"a lifelike phantom brings its own attenuation, randoms and scatter, so leave out {', '.join(given)}. "
             "simulate takes randoms and scatter, as counts for each true one."

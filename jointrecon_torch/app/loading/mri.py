@@ -105,8 +105,8 @@ def build_mri(table: MRI, files: Files, subject: TrueImage | None) -> tuple[Chan
 def _read(table: MRI, files: Files) -> io.KSpace:
     assert table.data is not None
     contents = files.read(table.data)
-    if isinstance(contents, io.Sinogram):
-        raise ValueError(f'{table.data.file} holds a sinogram. Use type = "pet".')
+    if isinstance(contents, io.Sinogram | io.Events | io.Normalisation):
+        raise ValueError(f'{table.data.file} holds a sinogram or other PET data. Use type = "pet".')
     points = None if table.trajectory is None else files.array(table.trajectory).numpy()
     if isinstance(contents, io.KSpace):
         return contents if points is None else replace(contents, trajectory=points)

@@ -7,9 +7,9 @@ from typing import Any
 from torch import Tensor
 
 from jointrecon_torch.app.config.keys import Source, about
-from jointrecon_torch.app.config.schema import Config
 from jointrecon_torch.app.loading.files import Files
 from jointrecon_torch.app.loading.grids import Grid, moved
+from jointrecon_torch.app.loading.scans import Layout
 from jointrecon_torch.app.loading.simulated import TrueImage
 from jointrecon_torch.learning.ssim import ssim
 
@@ -60,10 +60,9 @@ def _error(image: Tensor, truth: Tensor) -> float:
     return float((image - truth).double().norm() / truth.double().norm())
 
 
-def references_of(
-    config: Config, files: Files, subjects: dict[str, TrueImage | None], grids: dict[str, Grid], grid: Grid
-) -> list[Reference]:
-    """One reference for each channel, whose own grid is in `grids`. Absent files get one notice."""
+def references_of(layout: Layout, files: Files, subjects: dict[str, TrueImage | None]) -> list[Reference]:
+    """One reference for each channel. Absent files get one notice."""
+    config, grids, grid = layout.config, layout.own, layout.grid
     absent: dict[str, None] = {}
 
     def read(source: Source | Tensor | None, own: Grid) -> Tensor | None:
@@ -78,7 +77,7 @@ def references_of(
             return None
         with about(source.file):
             # An array that states no position lies as its channel does.
-            return read(image, own if stated.affine is None and stated.shape == own.shape else stated)
+            return read(image, own if stated.affine is None and stated.shape == own.shape else layout.settled(stated))
 
     references = []
     for name, table in config.channels.items():

@@ -1,7 +1,9 @@
 """Builds each channel on its own grid, and brings them all onto one."""
 
+import functools
 import logging
-from dataclasses import replace
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 from jointrecon_torch.app.config.keys import Source, about
 from jointrecon_torch.app.config.schema import MRI, PET, Config, Geometry, Picture
@@ -9,40 +11,109 @@ from jointrecon_torch.app.loading.files import Files
 from jointrecon_torch.app.loading.grids import Grid, finest, resampling
 from jointrecon_torch.app.loading.images import build_image
 from jointrecon_torch.app.loading.mri import build_mri
-from jointrecon_torch.app.loading.pet import build_pet, has_own_grid
+from jointrecon_torch.app.loading.pet.placement import Placement
+from jointrecon_torch.app.loading.pet.position import check_overlap
+from jointrecon_torch.app.loading.pet.scan import PETFiles
+from jointrecon_torch.app.loading.prior_grid import on_prior_grid
 from jointrecon_torch.app.loading.simulated import TrueImage
 from jointrecon_torch.model.channel import Channel
+
+_LOOSE = "No position is stated for %s: taken to lie as the rest. If not, give an affine."
 
 _log = logging.getLogger(__name__)
 
 
-def scans_of(
-    config: Config, files: Files, subjects: dict[str, TrueImage | None]
-) -> tuple[dict[str, tuple[Channel, Grid]], Grid]:
-    """Each channel with its own grid, and the grid of the images."""
-    scans: dict[str, tuple[Channel, Grid]] = {}
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """Where everything lies.
 
-    def common() -> Grid | None:
-        with about("grid"):
-            return common_grid(config.grid or Geometry(), [own for _, own in scans.values()], files)
+    Attributes:
+        config: With its `[grid]` filled in, if that is a prior's.
+        scans: Each channel, with the grid of its operator.
+        own: For each channel and prior, the grid on which its arrays lie.
+        grid: That of the images.
+        settled: Gives a grid without a position the one that such grids are taken to have, if there is one.
+    """
 
+    config: Config
+    scans: dict[str, tuple[Channel, Grid]]
+    own: dict[str, Grid]
+    grid: Grid
+    settled: Callable[[Grid], Grid]
+
+
+def layout_of(config: Config, files: Files, subjects: dict[str, TrueImage | None], priors: dict[str, Grid]) -> Layout:
+    """Build each channel on its own grid, and choose the grid of the images."""
+    channels, own = {}, {}
     for name, table in config.channels.items():
         with about(f"channels.{name}"):
             if isinstance(table, MRI):
-                scans[name] = build_mri(table, files, subjects[name])
+                channels[name], own[name] = build_mri(table, files, subjects[name])
             elif isinstance(table, Picture):
-                scans[name] = build_image(table, files, subjects[name])
+                channels[name], own[name] = build_image(table, files, subjects[name])
+    if len(channels) == len(config.channels):
+        # The grid is read back from its table, so that the resolved config gives the very same one.
+        config = on_prior_grid(config, own, priors)
     # PET comes last: it may borrow the others' grid, and their faults show before its projector is built.
-    pets = {name: table for name, table in config.channels.items() if isinstance(table, PET)}
-    for name in sorted(pets, key=lambda name: not has_own_grid(pets[name])):
-        shared = None if has_own_grid(pets[name]) else common()
+    own |= priors
+    located = [grid for grid in (_common(config, files, own), *own.values()) if grid and grid.affine is not None]
+    opened = _opened(config, files, subjects, own, located)
+    settled = functools.partial(_settled, located, next((pet.placement for pet in opened if pet.placement), None))
+    if loose := [name for name, grid in own.items() if settled(grid) is not grid]:
+        _log.warning(_LOOSE, ", ".join(loose))
+    own, pets = {name: settled(grid) for name, grid in own.items()}, {}
+    for pet in sorted(opened, key=lambda pet: not pet.has_own_grid):
+        shared = None if pet.has_own_grid else _common(config, files, own)
+        with about(f"channels.{pet.name}"):
+            pets[pet.name] = pet.scan(shared and settled(shared))
+        own[pet.name] = pets[pet.name].own
+
+    common = _common(config, files, own)
+    assert common is not None
+    grid = first = positioned(settled(common), {name: own[name] for name in (*config.channels, *priors)})
+    for scan in pets.values():
+        scan.adopt(first)
+    if config.grid is None or (config.grid.shape is None and config.grid.affine is None):
+        for scan in pets.values():
+            grid = scan.holding(grid)
+    if grid is not first:
+        _log.warning("The grid of %s is enlarged to %s, to hold the activity. [grid] sets another.", first, grid)
+        # What lay on the grid by its shape alone stays where it was.
+        own = {name: first if member.same_as(first) else member for name, member in own.items()}
+    scans = {name: (channel, own[name]) for name, channel in channels.items()}
+    for name, scan in pets.items():
         with about(f"channels.{name}"):
-            scans[name] = build_pet(pets[name], files, subjects[name], shared)
-        if shared is not None and shared.affine is not None and pets[name].affine is None:
-            _log.warning("%s states no position: the grid's axes are taken as its own, centred on it.", name)
-    grid = common()
-    assert grid is not None
-    return scans, grid
+            scans[name] = scan.channel(grid)
+    return Layout(config, scans, own, grid, settled)
+
+
+def _common(config: Config, files: Files, own: dict[str, Grid]) -> Grid | None:
+    with about("grid"):
+        grids = [grid for name, grid in own.items() if name in config.channels]
+        return common_grid(config.grid or Geometry(), grids, files)
+
+
+def _opened(
+    config: Config, files: Files, subjects: dict[str, TrueImage | None], own: dict[str, Grid], located: list[Grid]
+) -> list[PETFiles]:
+    found = []
+    for name, table in config.channels.items():
+        if isinstance(table, PET):
+            with about(f"channels.{name}"):
+                found.append(pet := PETFiles.open(name, table, files, subjects[name], next(iter(located), None)))
+                for other, grid in own.items():
+                    if pet.placement is not None and grid.affine is not None:
+                        check_overlap(pet.placement, pet.readout, grid, other)
+    return found
+
+
+def _settled(located: list[Grid], scanner: Placement | None, grid: Grid) -> Grid:
+    """Beside a scanner that has a place, a grid without one lies as its like among `located`, or as the scanner."""
+    if scanner is None or grid.affine is not None:
+        return grid
+    if (alike := next((other for other in located if grid.same_as(other)), None)) is not None:
+        return alike
+    return grid if grid.voxel_size is None else scanner.grid(grid.shape, grid.voxel_size)
 
 
 def common_grid(table: Geometry, grids: list[Grid], files: Files) -> Grid | None:
@@ -70,10 +141,7 @@ def positioned(grid: Grid, members: dict[str, Grid]) -> Grid:
         grid = next(placed, grid)
     loose = [name for name, own in alike.items() if own.affine is None]
     if grid.affine is not None and loose:
-        _log.warning(
-            "No position is stated for %s: taken to lie as the rest. If not, give an affine.",
-            ", ".join(loose),
-        )
+        _log.warning(_LOOSE, ", ".join(loose))
     return grid
 
 

@@ -1,0 +1,182 @@
+"""Finds the scanner's place from the config and the header, and says so where they leave it open."""
+
+import logging
+
+import numpy as np
+
+from jointrecon_torch import io
+from jointrecon_torch.app.config.keys import Source
+from jointrecon_torch.app.config.schema import PET
+from jointrecon_torch.app.loading.files import Files
+from jointrecon_torch.app.loading.grids import Grid
+from jointrecon_torch.app.loading.pet.placement import Placement
+from jointrecon_torch.app.loading.pet.readout import Readout, Stack
+from jointrecon_torch.app.loading.pet.scanners import Measured
+
+_TOWARDS = {"R": (1, 0, 0), "L": (-1, 0, 0), "A": (0, 1, 0), "P": (0, -1, 0), "S": (0, 0, 1), "I": (0, 0, -1)}
+
+_AXES = {
+    "HFS": "IPL",
+    "HFP": "IAR",
+    "HFDL": "ILA",
+    "HFDR": "IRP",
+    "FFS": "SPR",
+    "FFP": "SAL",
+    "FFDL": "SLP",
+    "FFDR": "SRA",
+}
+"""For DICOM's patient positions, where the planes (out of the bore), rows (down) and columns (right) run to."""
+
+_CURE = "If that is wrong, give orientation and scanner_centre."
+
+_log = logging.getLogger(__name__)
+
+
+def placement_of(
+    name: str, table: PET, contents: Measured | None, readout: Readout, files: Files, beside: Grid | None
+) -> Placement | None:
+    """Where the scanner lies, or None if its axes and centre are simply those of the channel's grid.
+
+    Args:
+        beside: The grid of an image that has a position, if there is one. It stands in for what is not stated.
+    """
+    header = contents.placement if isinstance(contents, io.Sinogram | io.Events) else None
+    code = table.orientation or (header.orientation if header else None)
+    if code is None:
+        return _assumed(name, table, header is not None, readout, beside)
+    axes = axes_of(code)
+    if table.scanner_centre is not None:
+        return Placement.of(axes, np.array(table.scanner_centre))
+    stated = None
+    if header is not None and table.data is not None:
+        # Siemens's coordinates start at the scanner's centre, as the MRI's do, and PETSIRD's where its file says.
+        height = contents.centre if isinstance(contents, io.PetsirdEvents) else 0
+        stir = isinstance(contents, io.Sinogram) and _is_stir_sinogram(table.data, files)
+        stated = _stirs(axes, readout) if stir else Placement.of(axes, -height * axes[:, 0])
+    if table.affine is not None:
+        return _by_affine(name, table, files, axes, stated)
+    if header is not None and stated is not None:
+        _note_offsets(name, header, stated)
+        return stated
+    if beside is None:
+        return Placement.of(axes, np.zeros(3))
+    return _centred(name, table, axes, readout, beside, "states no position of the scanner's centre: it is taken to be")
+
+
+def axes_of(orientation: str) -> np.ndarray:
+    """The RAS directions of the planes, rows and columns, as the columns of a matrix."""
+    return np.array([_TOWARDS[letter] for letter in _AXES[orientation]], float).T
+
+
+def given_grid(table: PET, files: Files) -> Grid:
+    """The grid of the channel's `affine`."""
+    assert table.affine is not None
+    if table.shape is None and not isinstance(table.affine, Source):
+        raise ValueError("an affine needs a shape.")
+    shape = table.shape or files.image(table.affine)[1].shape  # type: ignore[arg-type]
+    return Grid.of(shape, table.voxel_size, files.affine(table.affine))
+
+
+def frame_of(source: Source, placement: Placement, readout: Readout) -> Placement:
+    """The scanner's place in the coordinates of this image. STIR's are bound to the scanner, wherever that lies."""
+    return (_stirs(placement.axes, readout) if _is_stir_image(source) else None) or placement
+
+
+def check_overlap(placement: Placement, readout: Readout, grid: Grid, name: str) -> None:
+    """Refuse an image that lies wholly outside the scanner."""
+    (low, high), radius = placement.span_of(grid), readout.radius
+    if (np.maximum(low, -high) >= [readout.half_length, radius, radius]).any():
+        raise ValueError(
+            f"{name}, centred at {_ras(_centre(grid))}, lies outside the scanner, centred at {_ras(placement.centre)}. "
+            "Give scanner_centre in the coordinates of that image."
+        )
+
+
+def _assumed(name: str, table: PET, has_header: bool, readout: Readout, beside: Grid | None) -> Placement | None:
+    """Without an orientation. A plain stack of planes is taken to lie as its grid does, as is a simulated one."""
+    if table.scanner_centre is not None:
+        raise ValueError('scanner_centre needs orientation, such as "HFS", since the data do not state it.')
+    if table.affine is not None or (isinstance(readout, Stack) and not has_header):
+        return None
+    if beside is None:
+        if has_header:
+            _log.warning('%s states no position, so the NIfTI has none. Give orientation, such as "HFS".', name)
+        return None
+    if table.attenuation is not None and _is_stir_image(table.attenuation):
+        axes = Placement.of_grid(beside).axes
+        return _centred(name, table, axes, readout, beside, "states no position: it is taken to lie as the μ-map,")
+    said = "states no position: the patient is taken to lie head first and supine, with the scanner's centre"
+    return _centred(name, table, axes_of("HFS"), readout, beside, said)
+
+
+def _centred(name: str, table: PET, axes: np.ndarray, readout: Readout, beside: Grid, said: str) -> Placement:
+    bound = table.attenuation is not None and _is_stir_image(table.attenuation)
+    placement = (_stirs(axes, readout) if bound else None) or Placement.of(axes, _centre(beside))
+    if table.simulate is None:  # A simulation is right wherever its scanner stands.
+        _log.warning("%s %s at %s. %s", name, said, _ras(placement.centre), _CURE)
+    return placement
+
+
+def _by_affine(name: str, table: PET, files: Files, axes: np.ndarray, stated: Placement | None) -> Placement | None:
+    """The channel's `affine` names a grid about the scanner's centre, in coordinates that may not be the header's.
+
+    A matrix is taken at its word. A file's axes are in whatever order its converter chose, so they are sorted.
+    """
+    if isinstance(table.affine, Source) or table.orientation is not None:
+        grid = given_grid(table, files)
+        placement = Placement.of_grid(grid).turned_like(axes)
+    elif table.shape is not None:
+        grid = given_grid(table, files)
+        placement = Placement.of_grid(grid)
+    else:
+        return None
+    if stated is None:
+        return placement
+    level = abs((placement.centre - stated.centre) @ axes[:, 0]) <= placement.voxels_of(grid)[0] / 2
+    if np.allclose(placement.matrix, stated.matrix, atol=1e-3):
+        return stated
+    if isinstance(table.affine, Source) and level and np.allclose(placement.axes, axes, atol=1e-3):
+        return stated  # The image has the header's coordinates, and need not be centred: STIR's even ones are not.
+    _log.warning(
+        "The affine of %s overrides the position in its header, and puts the scanner's centre at %s. %s",
+        name,
+        _ras(placement.centre),
+        _CURE,
+    )
+    return placement
+
+
+def _note_offsets(name: str, header: io.Placement, placement: Placement) -> None:
+    bed = (header.horizontal_bed or 0, header.vertical_bed or 0)
+    offsets = {"bed position": bed, "gantry offset": header.gantry_offset or ()}
+    if found := [f"a {key} of {values} mm" for key, values in offsets.items() if any(values)]:
+        _log.warning(
+            "%s has %s, whose zero and sign are the vendor's own. The scanner's centre is left at %s. If the other "
+            "images count from elsewhere, give scanner_centre.",
+            name,
+            " and ".join(found),
+            _ras(placement.centre),
+        )
+
+
+def _stirs(axes: np.ndarray, readout: Readout) -> Placement | None:
+    """STIR's origin is the centre of the first ring. None if the scanner's length is not known."""
+    return None if readout.first_plane is None else Placement.of(axes, -readout.first_plane * axes[:, 0])
+
+
+def _is_stir_image(source: Source) -> bool:
+    return source.file.lower().endswith((".hv", ".v"))
+
+
+def _is_stir_sinogram(source: Source, files: Files) -> bool:
+    """Siemens's headers end in .hdr, and are named after the whole name of their data."""
+    path = files.path(source)
+    return path.suffix.lower() == ".hs" or (path.suffix.lower() == ".s" and not path.with_suffix(".s.hdr").exists())
+
+
+def _centre(grid: Grid) -> np.ndarray:
+    return np.asarray(grid.frame()[:3] @ [*((np.array((*grid.shape, 1, 1)[:3]) - 1) / 2), 1])
+
+
+def _ras(point: np.ndarray) -> str:
+    return f"RAS ({', '.join(f'{value:g}' for value in point.round(1) + 0.0)}) mm"

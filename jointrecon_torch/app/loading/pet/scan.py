@@ -1,0 +1,247 @@
+"""A PET channel, in the three steps that its grid needs.
+
+1. `PETFiles.open` reads the data, and finds the scanner and its place.
+2. `PETFiles.scan` settles the channel's own grid, which may be borrowed from the other channels.
+3. `PETScan.channel` builds the operator, once the images' grid has been made to hold the activity.
+"""
+
+import functools
+import logging
+import math
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from jointrecon_torch import io
+from jointrecon_torch.app.config.keys import about
+from jointrecon_torch.app.config.schema import PET
+from jointrecon_torch.app.loading.files import Files
+from jointrecon_torch.app.loading.grids import Grid, moved, resampling, spread
+from jointrecon_torch.app.loading.pet.activity import NOTABLE_SHARE, Activity
+from jointrecon_torch.app.loading.pet.attenuation import Attenuation
+from jointrecon_torch.app.loading.pet.events import Listed, petsird_list, siemens_list
+from jointrecon_torch.app.loading.pet.placement import Placement
+from jointrecon_torch.app.loading.pet.position import check_overlap, frame_of, given_grid, placement_of
+from jointrecon_torch.app.loading.pet.readout import Bore, Cylinder, Readout, Stack
+from jointrecon_torch.app.loading.pet.scanners import Measured, readout_of
+from jointrecon_torch.app.loading.pet.sinogram import Binned
+from jointrecon_torch.app.loading.simulated import TrueImage
+from jointrecon_torch.model.channel import Channel
+
+_LEAST_PIXELS = 16
+"""Across the default grid of a whole scanner, before it grows to hold the activity."""
+
+_PER_MM = {"1/mm": 1, "1/cm": 10, "1e-4/cm": 1e5}
+"""The value of 1/mm in each unit of attenuation."""
+
+_log = logging.getLogger(__name__)
+
+
+@dataclass(eq=False)
+class PETScan:
+    """PET data that know where they lie.
+
+    Attributes:
+        own: The grid that the channel offers for the images. Arrays without a position, such as its truth, lie on it.
+        grid: The projector's, centred on the scanner and along its axes.
+        follows: Whether the projector's grid is chosen anew to cover that of the images.
+    """
+
+    name: str
+    data: Binned | Listed
+    readout: Readout
+    placement: Placement
+    attenuation: Attenuation | None
+    own: Grid
+    grid: Grid
+    follows: bool
+
+    @functools.cached_property
+    def activity(self) -> Activity:
+        return self.data.activity()
+
+    def adopt(self, grid: Grid) -> None:
+        """Take the position of the images' grid, if that is this channel's own and the channel has none."""
+        if not self.placement.located and grid.affine is not None and grid.same_as(self.grid):
+            self.placement, self.own, self.grid = Placement.of_grid(grid), grid, grid
+
+    def holding(self, grid: Grid) -> Grid:
+        """The grid, with more voxels if the data see activity outside it."""
+        if not self._may_miss(grid):
+            return grid
+        # No grid can hold more for this channel than its own, if that is fixed.
+        activity = self.activity if self.follows else self.activity.within(self.grid, self.placement)
+        return activity.holding(grid, self.placement)
+
+    def channel(self, grid: Grid) -> tuple[Channel, Grid]:
+        """The channel for images on `grid`, and the grid of its projector."""
+        table, own = self.data.table, self.grid
+        if self.follows and not (isinstance(self.readout, Stack) and grid.same_as(self.own)):
+            own = self.readout.covering(grid, self.placement, table.voxel_size)
+        if (missed := max(self._share_outside(grid), self._share_outside(own))) >= NOTABLE_SHARE:
+            _log.warning(
+                "About %.0f %% of the activity that %s sees lies outside the grid, and may pile up at its rim. Give a "
+                "larger shape, or none.",
+                100 * missed,
+                self.name,
+            )
+        if self.attenuation is not None and table.simulate is None:
+            bare = self.activity.share_outside(self.attenuation.grid, Placement())
+            if bare >= NOTABLE_SHARE:
+                _log.warning(
+                    "About %.0f %% of the activity that %s sees lies outside the μ-map, where nothing attenuates. "
+                    "Check the position of both.",
+                    100 * bare,
+                    self.name,
+                )
+        return self.data.channel(own, self.attenuation), own
+
+    def _share_outside(self, grid: Grid) -> float:
+        return self.activity.share_outside(grid, self.placement) if self._may_miss(grid) else 0
+
+    def _may_miss(self, grid: Grid) -> bool:
+        """Whether it is known how the grid lies in the scanner, and it is not one that a simulation has filled."""
+        simulated = self.data.table.simulate is not None and (grid.same_as(self.own) or grid.same_as(self.grid))
+        return not simulated and grid.voxel_size is not None and self.placement.located == (grid.affine is not None)
+
+
+@dataclass(frozen=True, eq=False)
+class PETFiles:
+    """What a PET channel's files hold.
+
+    Attributes:
+        placement: None if the scanner takes the axes and the centre of the channel's grid.
+        mu: The μ-map in 1/mm, with its grid.
+    """
+
+    name: str
+    table: PET
+    files: Files
+    subject: TrueImage | None
+    contents: Measured | None
+    readout: Readout
+    placement: Placement | None
+    mu: tuple[Tensor, Grid] | None
+
+    @classmethod
+    def open(cls, name: str, table: PET, files: Files, subject: TrueImage | None, beside: Grid | None) -> "PETFiles":
+        """`beside` is the grid of another image that has a position, if there is one."""
+        contents = None if table.data is None else files.read(table.data)
+        if isinstance(contents, io.KSpace):
+            raise ValueError('the data are k-space. Use type = "mri".')
+        if isinstance(contents, io.Normalisation):
+            raise ValueError("the data are a normalisation. Give that file as normalisation, and the counts as data.")
+        if isinstance(contents, io.Sinogram) and contents.scanner is not None and table.span is not None:
+            contents = contents.at_span(table.span)
+        readout, mu = readout_of(table, contents, files), None
+        if table.attenuation is not None:
+            values, grid = files.image(table.attenuation)
+            mu = values / _PER_MM[table.attenuation_units], grid
+        nearest = (subject and subject.grid, mu and mu[1], beside)
+        beside = next((grid for grid in nearest if grid and grid.affine is not None), None)
+        if subject is not None and (subject.head is not None or subject.grid.affine is None):
+            beside = None  # Such a subject is scanned as its array lies.
+        placement = placement_of(name, table, contents, readout, files, beside)
+        return cls(name, table, files, subject, contents, readout, placement, mu)
+
+    @property
+    def has_own_grid(self) -> bool:
+        """Otherwise the channel borrows the grid of the others."""
+        stated = self.table.shape or self.subject or (self.table.affine and self.placement)
+        return bool(stated or (self.mu and isinstance(self.readout, Stack)))
+
+    def scan(self, shared: Grid | None) -> PETScan:
+        """`shared` is the grid of the other channels, if this one has none of its own."""
+        table, own = self.table, self._own_grid(shared)
+        if own.voxel_size is None:
+            raise ValueError("the projector needs voxel_size, in mm.")
+        placement, grid = self.placement or Placement.of_grid(own), own
+        if self.placement is not None and own.affine is None:
+            own = grid = placement.grid(own.shape, own.voxel_size, self.readout.plane_spacing)
+        elif self.placement is not None:
+            grid = self.readout.covering(own, placement, None if table.affine else table.voxel_size)
+        elif own.affine is not None and table.affine is None and self.subject is None:
+            _log.warning(
+                "%s states no position: the axes and the centre of the %s are taken as the scanner's. If that is "
+                "wrong, give orientation and scanner_centre.",
+                self.name,
+                "grid" if shared else "μ-map",
+            )
+        readout = self.readout.fitted(grid)
+        with about("attenuation"):
+            attenuation = self._attenuation(own, placement, readout)
+        free = not (table.shape or table.affine or self.subject)
+        follows = free and (shared is not None or not isinstance(readout, Stack))
+        data = self._data(readout, own, grid, attenuation)
+        scan = PETScan(self.name, data, readout, placement, attenuation, own, grid, follows)
+        if free and shared is None:
+            if (larger := scan.activity.holding(grid, placement)) is not grid:
+                scan.grid = readout.covering(larger, placement, larger.spacing)
+            scan.own = scan.grid
+        return scan
+
+    def _own_grid(self, shared: Grid | None) -> Grid:
+        table, stack = self.table, isinstance(self.readout, Stack)
+        if self.subject is not None:
+            return self.subject.grid
+        if table.affine is not None and self.placement is not None:
+            return given_grid(table, self.files)
+        if table.shape:
+            return self.files.placed(Grid.of(table.shape), table)
+        grid = (self.mu[1] if self.mu and stack else shared) or self._default_grid()
+        if grid.affine is not None and self.placement is not None:
+            return grid  # The projector covers it, with the config's voxel_size if there is one.
+        return self.files.placed(grid, table) if stack or table.affine or grid.voxel_size is None else grid
+
+    def _default_grid(self) -> Grid:
+        """For direct planes, one pixel for each bin."""
+        if not isinstance(self.readout, Stack):
+            sizes = spread(self.table.voxel_size or self.readout.sampling, 3, "voxel_size")
+            planes = max(math.ceil(2 * self.readout.half_length / sizes[0] - 1.001), 1)
+            return Grid.of((planes, _LEAST_PIXELS, _LEAST_PIXELS), sizes)
+        if not isinstance(header := self.contents, io.Sinogram) or not header.bin_size:
+            raise ValueError("needs the image's shape and voxel_size, here or in [grid].")
+        planes, _, bins = header.array.shape
+        sizes = (header.plane_spacing or header.bin_size, header.bin_size, header.bin_size)
+        return Grid.of((planes, bins, bins), sizes) if planes > 1 else Grid.of((bins, bins), sizes[1:])
+
+    def _attenuation(self, own: Grid, placement: Placement, readout: Readout) -> Attenuation | None:
+        if self.mu is None or self.table.attenuation is None:
+            return None
+        mu, grid = self.mu
+        if grid.affine is not None and self.placement is not None:
+            placement = frame_of(self.table.attenuation, placement, readout)
+            check_overlap(placement, readout, grid, "the μ-map")
+        elif grid.affine is None or own.affine is None:
+            if self.placement is not None:
+                _log.warning("No position is stated for the μ-map of %s: taken to lie as its image does.", self.name)
+            if grid.same_as(own):
+                grid = own
+            elif self.placement is not None and grid.voxel_size is not None:
+                grid = placement.grid(grid.shape, grid.voxel_size, readout.plane_spacing)
+            else:
+                resampling(grid, own)  # It refuses grids that have no relation, and notes those that it centres.
+        return Attenuation(mu, placement.seen(grid))
+
+    def _data(self, readout: Readout, own: Grid, grid: Grid, attenuation: Attenuation | None) -> Binned | Listed:
+        table, files, subject, contents = self.table, self.files, self.subject, self.contents
+        if isinstance(contents, io.Events):
+            if not contents.prompts:
+                raise ValueError("the time window holds no prompts. Choose another.")
+            if table.delayeds is not None:
+                raise ValueError("a list has its own delayed events. Leave delayeds out.")
+            if table.fidelity == "gaussian" and not table.histogram:
+                raise ValueError("single events have no Gaussian fidelity. Leave fidelity out.")
+        if isinstance(contents, io.PetsirdEvents) and isinstance(readout, Bore):
+            return petsird_list(table, files, readout, contents)
+        assert isinstance(readout, Stack | Cylinder)
+        if isinstance(contents, io.SiemensEvents) and isinstance(readout, Cylinder) and not table.histogram:
+            return siemens_list(table, files, readout, contents)
+        if contents is not None:
+            return Binned.measured(table, files, readout, grid, contents)
+        assert subject is not None
+        if subject.head is None:
+            return Binned.simulated(table, files, readout, grid, moved(subject.image, own, grid), attenuation)
+        if not own.same_as(grid):
+            raise ValueError("a lifelike phantom is scanned as its array lies. Leave out orientation.")
+        return Binned.lifelike(table, files, readout, subject.head)
