@@ -9,7 +9,7 @@ import torch
 
 @numba.njit(fastmath=True, inline="always")
 def _ray(image, shape, voxel_size, start, end, value, backward):
-    """One line's integral through the flat image, or `value` spread along it. Only slices within the grid are visited."""
+    """One line's integral through the flat image, or `value` spread along it. It visits only slices within the grid."""
     first = ((start[0] / voxel_size[0]), (start[1] / voxel_size[1]), (start[2] / voxel_size[2]))
     run = (end[0] / voxel_size[0] - first[0], end[1] / voxel_size[1] - first[1], end[2] / voxel_size[2] - first[2])
     main = 1 if abs(run[1]) >= abs(run[2]) else 2
@@ -25,7 +25,7 @@ def _ray(image, shape, voxel_size, start, end, value, backward):
     length = math.sqrt((end[0] - start[0]) ** 2 + (end[1] - start[1]) ** 2 + (end[2] - start[2]) ** 2)
     step, total, along, down, across = length / abs(run[main]), 0.0, strides[main], strides[a], strides[b]
     value = value * step
-    for k in range(int(math.ceil(min(low, 1e6))), int(max(high, -1.0)) + 1):
+    for k in range(math.ceil(min(low, 1e6)), int(max(high, -1.0)) + 1):
         x, y = at_a + slope_a * k, at_b + slope_b * k
         i, j = int(x), int(y)
         x, y, corner = x - i, y - j, numba.uint64(k * along + i * down + j * across)

@@ -14,6 +14,7 @@ import typer
 
 from jointrecon_torch import __version__
 from jointrecon_torch.app.signals import interruptible
+from jointrecon_torch.waiting import bars
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 
@@ -22,7 +23,14 @@ Out = Annotated[Path, typer.Option(metavar="DIR", help="The folder for the resul
 Device = Annotated[str, typer.Option(metavar="NAME", help="cpu, cuda or cuda:N.")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace an earlier result in --out.")]
 Resume = Annotated[bool, typer.Option("--resume", help="Go on with the run in --out, if there is one.")]
-Quiet = Annotated[bool, typer.Option("--quiet", "-q", help="Show no progress bar.")]
+
+
+def _with_bars_unless(context: typer.Context, quiet: bool) -> bool:
+    context.with_resource(bars(not quiet))
+    return quiet
+
+
+Quiet = Annotated[bool, typer.Option("--quiet", "-q", callback=_with_bars_unless, help="Show no progress bar.")]
 
 _POOR_FIT = 3
 """The exit code of a run whose result does not fit its data. 1 is that of an error, and 2 of a wrong option."""

@@ -11,7 +11,7 @@ from tests.app.cases import command, images, phantom_config, write
 
 SHAPE = (9, 8)
 QUICK = {"alpha": (2.0, 5.0), "iterations": 3, "solver": jr.PDHG(3, None, 2)}
-WITH_PRIOR = [name for name in baselines.METHODS if name not in ("mlem", "zero_filling")]
+WITH_PRIOR = [name for name in baselines.METHODS if name not in ("mlem", "osem", "zero_filling")]
 
 
 def channels(case=..., phase=0.0, nonnegative=True):
@@ -81,6 +81,8 @@ def test_a_config_selects_the_method_and_its_resolved_copy_repeats_it(name, tmp_
     content = phantom_config() | {"method": name}
     for table in content["channels"].values():
         del table["own_weight"]
+        if name == "osem":
+            del table["alpha"]
     if name not in WITH_PRIOR:
         del content["solver"]
     if name in ("joint_tv", "lpls"):

@@ -104,3 +104,11 @@ def test_gaps_are_where_measured_counts_are_missing(data_dir):
 def test_errors_name_the_cause(options, message):
     with pytest.raises(ValueError, match=message):
         jr.PETProjector(RING, (8, 8), **options)
+
+
+def test_metal_is_not_taken_for_other_units_and_noisy_air_does_not_hide_them():
+    mu = np.random.default_rng(0).uniform(0, 3e-4, (32, 32))
+    mu[12:20, 12:20], mu[15:17, 15:17] = 0.0096, 0.3
+    assert jr.PETProjector(RING, mu.shape, attenuation=mu).factors.min() > 0
+    with pytest.raises(ValueError, match="1/cm"):
+        jr.PETProjector(RING, mu.shape, attenuation=10 * mu)

@@ -76,6 +76,17 @@ def test_it_lowers_the_error_and_keeps_the_lesion_that_the_guide_lacks(phantom):
     assert torch.equal(jr.coupled_bregman(channel, priors=[phantom.mri], **result.parameters).images[0], image)
 
 
+def test_a_trusting_pooling_asks_no_withheld_data(phantom):
+    channel = scan(phantom.pet)
+    judged = run(channel, phantom.mri)
+    pooling = jr.Pooling(judged.findings[0]["pooling_strength"], trusting=True)
+    trusting = run(channel, phantom.mri, pool=pooling)
+    assert relative_error(trusting.images[0], judged.images[0]) < 0.05
+    assert "pooling_support" not in trusting.findings[0]
+    with pytest.raises(ValueError, match="Give a strength"):
+        jr.Pooling(trusting=True)
+
+
 def test_a_wrong_guide_is_left_aside_with_a_warning(phantom):
     channel = scan(phantom.pet)
     result, alone = run(channel, phantom.mri.T), run(channel, pool=True)
@@ -85,8 +96,15 @@ def test_a_wrong_guide_is_left_aside_with_a_warning(phantom):
 
 def test_a_guide_that_is_half_wrong_is_followed_in_the_other_half(phantom):
     guide = torch.cat([phantom.mri[:, :40], jr.simulation.brain_phantom(SHAPE, VOXEL_SIZE, seed=1).mri[:, 40:]], 1)
-    disagreement = run(scan(8 * phantom.pet), guide).disagreement[0]
-    assert disagreement[20:60, 15:25].mean() < 0.2 < 0.6 < disagreement[20:60, 55:65].mean()
+    channel, truth = scan(8 * phantom.pet), 8 * phantom.pet
+    result, alone = run(channel, guide), run(channel, pool=True)
+    right, wrong = (
+        relative_error(result.images[0][:, half], truth[:, half])
+        / relative_error(alone.images[0][:, half], truth[:, half])
+        for half in (slice(40), slice(40, None))
+    )
+    assert right < 0.6 and wrong < 1
+    assert result.disagreement[0][20:60, 15:25].mean() < 0.02 < 0.2 < result.disagreement[0][20:60, 55:65].mean()
 
 
 def test_units_change_nothing(phantom):

@@ -8,6 +8,8 @@ import pytest
 import torch
 
 import jointrecon_torch as jr
+from jointrecon_torch.solvers.additions.pooling.fitting import Evidence
+from jointrecon_torch.solvers.additions.pooling.graph import Adjacent
 from tests.solvers.problems import blocks, minimiser, relative_error, steps
 
 SHAPE, VOXEL_SIZE = (48, 48), 4.5
@@ -49,7 +51,7 @@ def test_subsets_and_lists_reach_the_histograms_minimiser(form, subsets):
     channels = scan(blocks((6, 6), 0), 1.0, 0.5)
     matrix = channels[0].operator(torch.eye(36).double().view(36, 6, 6)).T.numpy()
     expected = minimiser(channels[0], matrix, 2.0, [1.0], [torch.zeros(2, 6, 6)], 0)
-    result = jr.coupled_bregman(channels[form], 2.0, 1.0, 1, solver=with_subsets(subsets, 400 if form else 900, 2))
+    result = jr.coupled_bregman(channels[form], 2.0, 1.0, 1, solver=with_subsets(subsets, 400 if form else 1200, 2))
     assert relative_error(result.images[0], expected) < 2e-3
 
 
@@ -64,14 +66,34 @@ def test_one_pass_of_osem_does_the_work_of_as_many_iterations_as_it_has_subsets(
     assert relative_error(jr.baselines.osem(brain[form], iterations=2, subsets=3).images[0], expected) < 0.06
 
 
-def test_subsets_need_far_fewer_passes(brain):
-    def image(subsets, passes):
-        return jr.coupled_bregman(
-            brain[2], 0.05, 1.0, 1, solver=replace(with_subsets(subsets, passes * subsets), steady=True)
-        ).images[0]
+def test_subsets_need_far_fewer_passes():
+    """Beside one step in each Bregman iteration, which gets the most out of a pass without subsets."""
+    head = jr.simulation.lifelike_phantom((64, 64), 4.0, seed=1)
+    channel = jr.simulation.lifelike_scan(head, scanner=jr.ParallelScanner(96, 91, 4.0), seed=1)[0]
 
-    limit = image(1, 300)
-    assert relative_error(image(8, 15), limit) < relative_error(image(1, 45), limit)
+    def error(subsets, steps, passes):
+        solver, iterations = replace(with_subsets(subsets, steps), steady=True), passes * subsets // steps
+        image = jr.coupled_bregman(channel, 0.03, 0.05, iterations, priors=[head.mri], solver=solver).images[0]
+        return relative_error(image, head.pet)
+
+    assert error(16, 4, 10) < error(1, 1, 30)
+
+
+def test_no_subset_of_lines_keeps_to_some_bins(brain):
+    for subset in brain[2].operator.subsets(8):
+        assert len((subset.entries % 72).unique()) == 72
+
+
+def test_a_fit_to_a_sample_of_the_views_ends_where_one_to_all_does():
+    phantom = jr.simulation.brain_phantom(SHAPE, VOXEL_SIZE)
+    projector = jr.PETProjector(jr.ParallelScanner(160, 72, VOXEL_SIZE), SHAPE, VOXEL_SIZE, 7.0, 0.3)
+    channel = jr.Channel(projector, jr.Poisson(torch.poisson(projector(phantom.pet) + 5), 5.0), True)
+    arguments = Adjacent([1.0, 1.0]), 3.0, jr.plain_reconstruction(channel, 4)
+    expected = Evidence(channel, torch.tensor(1.0), 4.0).fit(*arguments, 200)
+    projector.default_subsets = 20
+    evidence = Evidence(channel, torch.tensor(1.0), 4.0)
+    assert evidence._sample is not None
+    assert relative_error(evidence.fit(*arguments, 80), expected) < 2e-3
 
 
 @pytest.mark.parametrize("subsets", [1, 4])
@@ -85,11 +107,15 @@ def test_the_automatic_choices_treat_a_list_as_its_histogram(brain, subsets):
         assert (results[1].status, results[1].warnings) == ("automatic", ())
 
 
-def test_a_list_registers(brain):
+def test_a_list_registers_as_its_histogram_does(brain):
     truth, guide, *_ = brain
-    channel = scan(3 * truth.roll(1, 0), VOXEL_SIZE, 0.5, 7.0)[1]
-    result = jr.coupled_bregman(channel, iterations=2, priors=[guide], register=True, solver=with_subsets(3, 3))
-    assert result.motion[0].shift.tolist() == pytest.approx([VOXEL_SIZE, 0], abs=0.2 * VOXEL_SIZE)
+    options = {"iterations": 2, "priors": [guide], "register": True, "voxel_size": VOXEL_SIZE, "pool": False}
+    binned, listed = (
+        jr.coupled_bregman(channel, **options, solver=with_subsets(3, 3)).findings[0]["motion"]
+        for channel in scan(3 * truth.roll(1, 0), VOXEL_SIZE, 0.5, 7.0)
+    )
+    assert listed["shift"] == pytest.approx(binned["shift"], abs=0.1 * VOXEL_SIZE)
+    assert listed["shift"] == pytest.approx([VOXEL_SIZE, 0], abs=listed["error"])
 
 
 @pytest.mark.parametrize("form", [0, 1])

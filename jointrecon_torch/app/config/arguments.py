@@ -134,7 +134,7 @@ def with_parameters(config: Config, parameters: Mapping[str, Any], ndim: int, fo
                 }
             elif isinstance(value, PDHG | Guard | Polish | Pooling):
                 value = {k: v or 0 if k == "tolerance" else v for k, v in dataclasses.asdict(value).items()}
-                value = {k: v for k, v in value.items() if v is not None} or True
+                value = {k: v for k, v in value.items() if v is not None and (v or k != "trusting")} or True
             elif key in ("alpha", "own_weight") and value is not None:
                 value = _plain(value, ndim, folder / f"{stem}.{key}.npy")
             table[key] = value

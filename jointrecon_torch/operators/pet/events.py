@@ -12,7 +12,7 @@ from jointrecon_torch.operators.pet.lines import LineProjector
 from jointrecon_torch.tensors import check_broadcasts, check_constant, check_nonnegative, last_axes, to_tensor
 
 _SUBSET_EVENTS, _MOST_SUBSETS = 10**5, 21
-"""Fewer events cost less than the regulariser. More subsets gained no more in `benchmarks/subsets.py`."""
+"""Fewer events cost less than the regulariser. The most is what scanners take for OSEM."""
 
 
 class EventProjector(LinearOperator):
@@ -58,7 +58,7 @@ class EventProjector(LinearOperator):
         return self.blur._forward(self.lines._adjoint(self.factors * y[..., :-1]) + total * self.sensitivity)
 
     def subsets(self, count: int) -> list[Subset]:
-        """Every `count`-th event, with its share of the total."""
+        """One event of every `count`, with its share of the total."""
         found, events = [], torch.arange(self.data_shape[0] - 1, device=self.factors.device)
         parts = self.lines.subsets(count)
         sensitivity = self.sensitivity / len(parts)

@@ -19,6 +19,8 @@ _LINES, _SLICES = 8192, 16
 _TOF_REACH = 4.0
 """In σ. Slices beyond that are skipped."""
 
+_GOLDEN = round((5**0.5 - 1) / 2 * 2**20)
+
 # The columns of the table. Along a line's main axis everything is linear in the number k of the slice.
 _AT, _SLOPE = slice(0, 2), slice(2, 4)
 """Where it crosses slice 0, and its change from slice to slice, as `grid_sample` takes points."""
@@ -158,13 +160,16 @@ class LineProjector(LinearOperator):
         return one_by_one(self._back_project, y, self.data_shape, self.shape)
 
     def subsets(self, count: int) -> list[Subset]:
-        """Every `count`-th line."""
-        found = []
-        for first in range(min(count, len(self.order))):
-            part, own = self._twin(), self.order % count == first
+        """One line of every `count`. Which one changes, since lines in a sinogram's order would share their bins."""
+        count, lines = min(count, len(self.order)), torch.arange(len(self.order), device=self.order.device)
+        # Steps of the golden ratio have no period.
+        numbers = (lines + lines // count * _GOLDEN % 2**20 * count // 2**20) % count
+        found, in_order = [], numbers[self.order]
+        for number in range(count):
+            part, own = self._twin(), in_order == number
             part._keep(self.table[own], self.order[own] // count, self.axes[own])
             part.data_shape = (len(part.order),)
-            found.append(Subset(part, -1, slice(first, None, count)))
+            found.append(Subset(part, -1, lines[numbers == number]))
         return found
 
 

@@ -36,8 +36,8 @@ _PLANES_AT_ONCE = 8
 _SUBSET_BINS, _SUBSET_VIEWS = 10**6, 12
 """The least in a default subset. Smaller ones cost less than the regulariser, or see too few directions."""
 
-_MAX_ATTENUATION = 0.05
-"""In 1/mm, five times water's. A map that is mostly above it is in other units."""
+_LEAST_TISSUE, _MAX_ATTENUATION = 0.004, 0.05
+"""In 1/mm, between air and fat, and five times water's. A map whose tissue is mostly above that is in other units."""
 
 
 class PETProjector(LinearOperator):
@@ -189,7 +189,7 @@ def _checked_attenuation(attenuation: Tensor | np.ndarray, shape: tuple[int, ...
         raise ValueError(f"attenuation has the shape {tuple(mu.shape)}, but the image has {shape}. Resample it.")
     check_constant(mu, "attenuation")
     check_nonnegative(mu, "attenuation")
-    tissue = mu[mu > 0.1 * mu.max()]
+    tissue = mu[mu > _LEAST_TISSUE]
     if len(tissue) and (typical := float(tissue.median())) > _MAX_ATTENUATION:
         raise ValueError(
             f"attenuation is typically {typical:.3g}, but must be in 1/mm, where water is 0.0096. "

@@ -29,15 +29,20 @@ class Pooling(Addition):
 
     Args:
         strength: The weight of the penalty, about 200 for a brain. By default withheld data choose it.
+        trusting: Follow the partners everywhere, without asking withheld data whether they fit. With a `strength`
+            that takes under half the time. What the counts plainly show is still given back.
     """
 
     strength: float | None = None
+    trusting: bool = False
 
     replaces_image = True
 
     def __post_init__(self) -> None:
         if self.strength is not None and not 0 < self.strength < math.inf:
             raise ValueError(f"The pooling's strength must be above 0, not {self.strength}.")
+        if self.trusting and self.strength is None:
+            raise ValueError("A trusting pooling withholds no data to choose its strength by. Give a strength.")
 
     @torch.no_grad()
     def finish(self, step: Step, memory: Memory) -> Step:
@@ -48,6 +53,8 @@ class Pooling(Addition):
         cases = [self._of_case(step, guides, index) for index in itertools.product(*map(range, channel.batch))]
         shares = [float(safe_divide((case.image * case.borrowed).sum(), case.image.sum())) for case in cases]
         found = {"strength": [c.strength for c in cases], "support": [c.support for c in cases], "borrowed": shares}
+        if self.trusting:
+            del found["support"]
         memory["findings"] = {f"pooling_{key}": values if channel.batch else values[0] for key, values in found.items()}
         if guides:
             memory["disagreement"] = 1 - torch.stack([case.borrowed for case in cases]).reshape(image.shape)
@@ -66,7 +73,7 @@ class Pooling(Addition):
         if not rough.any():
             return Pooled(rough, torch.zeros_like(rough), 0.0, 0.0)
         noise, axis_weights = Noise(subproblem.channel, subproblem.data.seen), tuple(subproblem.nabla.axis_weights)
-        return pooled(noise, rough, [guide[index] for guide in guides], axis_weights, self.strength)
+        return pooled(noise, rough, [guide[index] for guide in guides], axis_weights, self.strength, self.trusting)
 
 
 def can_pool(channel: Channel) -> bool:

@@ -16,10 +16,14 @@ from jointrecon_torch.model.fidelities import Fidelity
 from jointrecon_torch.operators.base import Subset
 from jointrecon_torch.solvers.automatic.noise import Noise
 from jointrecon_torch.solvers.engine import lbfgs
+from jointrecon_torch.solvers.plain import quick_subsets
 from jointrecon_torch.tensors import safe_divide, squared_magnitude, typical_level
 from jointrecon_torch.trees import map_tensors
 
 Laplacian = Callable[[Tensor], Tensor]
+
+Slope = Callable[[Tensor], tuple[float, Tensor]]
+"""Gives a misfit at an image, and its derivative by the image."""
 
 _OFFSET = 0.2
 """In units of the typical level. Below it, differences count absolutely, or the air would rule the penalty."""
@@ -34,6 +38,12 @@ _NEWTON_STEPS = 3
 
 _PIECE = 2**17
 """Entries of the data."""
+
+_MERGED, _FEWEST_PARTS = 4, 3
+"""A sample is four of OSEM's subsets, or about 50 views, which resolve a head. Half of the data would save little."""
+
+_ROUND = 14
+"""The most evaluations on a sample before all data correct it."""
 
 
 @dataclass(frozen=True)
@@ -72,9 +82,40 @@ class Evidence:
         pieces = [Subset(channel.operator, axis - len(shape), slice(k, k + step)) for k in range(0, shape[axis], step)]
         return [(piece, map_tensors(piece.of, channel.fidelity), piece.of(self.weights)) for piece in pieces]
 
+    def slope(self, image: Tensor) -> tuple[float, Tensor]:
+        """The negative log-likelihood, and its derivative by the image."""
+        misfit, derivative = self.misfit(image)
+        return misfit, self.channel.back_project(derivative)
+
+    def slope_near(self, anchor: Tensor) -> Slope:
+        """A cheaper `slope` for a whole scanner, which is exact at the `anchor`.
+
+        A sample of the data gives the curvature, and a linear term makes up for the rest, as in SVRG (Johnson and
+        Zhang, 2013). So the noise is that of all counts, and a minimiser stays one.
+        """
+        if (sample := self._sample) is None:
+            return self.slope
+        (whole, true_slope), (part, own_slope) = self.slope(anchor), sample.slope(anchor)
+        correction = true_slope - own_slope
+
+        def corrected(image: Tensor) -> tuple[float, Tensor]:
+            misfit, slope = (part, own_slope) if image is anchor else sample.slope(image)
+            linear = float((correction * (image - anchor)).sum(dtype=torch.float64))
+            return whole + misfit - part + linear, slope + correction
+
+        return corrected
+
+    @functools.cached_property
+    def _sample(self) -> "Evidence | None":
+        count = quick_subsets(self.channel) // _MERGED if self.channel.fidelity.counted else 1
+        if count < _FEWEST_PARTS:
+            return None
+        subset = self.channel.operator.subsets(count)[0]
+        return Evidence(self.channel.restricted_to(subset), count * subset.of(self.weights), self.level)
+
     def force(self, image: Tensor) -> Tensor:
         """Where the data want more in the image, and how strongly."""
-        return -self.channel.back_project(self.misfit(image)[1])
+        return -self.slope(image)[1]
 
     def information(self, image: Tensor) -> Tensor:
         """The expected second derivative of the misfit by each entry of the prediction."""
@@ -106,9 +147,21 @@ class Evidence:
     def fit(self, laplacian: Laplacian, strength: float, start: Tensor, evaluations: int) -> Tensor:
         """Go towards the minimiser, by L-BFGS."""
 
-        def objective(root: Tensor) -> tuple[float, Tensor]:
-            image = self.level * root.square()
-            (misfit, slopes), (roughness, pull) = self.misfit(image), self.penalty(laplacian, strength, image)
-            return misfit + roughness, (self.channel.back_project(slopes) + pull) * (2 * self.level * root)
+        def descended(slope: Slope, image: Tensor, steps: int) -> Tensor:
+            def objective(root: Tensor) -> tuple[float, Tensor]:
+                image = self.level * root.square()
+                (misfit, push), (roughness, pull) = slope(image), self.penalty(laplacian, strength, image)
+                return misfit + roughness, (push + pull) * (2 * self.level * root)
 
-        return self.level * lbfgs.minimise(objective, self.root_of(start), evaluations).square()
+            return self.level * lbfgs.minimise(objective, self.root_of(image), steps).square()
+
+        if self._sample is None:
+            return descended(self.slope, start, evaluations)
+        rounds, image, least = math.ceil(evaluations / _ROUND), start, math.inf
+        for _ in range(rounds):
+            slope = self.slope_near(image)
+            if not (value := slope(image)[0] + self.penalty(laplacian, strength, image)[0]) < least:
+                return descended(self.slope, start, evaluations)  # The sample has misled.
+            start, least = image, value
+            image = descended(slope, image, math.ceil(evaluations / rounds) + 1)
+        return image

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from jointrecon_torch.solvers.additions.pooling.fitting import Evidence
-from jointrecon_torch.solvers.additions.pooling.likeness import Likeness, reach_of
+from jointrecon_torch.solvers.additions.pooling.likeness import Guided, Likeness, reach_of
 from jointrecon_torch.solvers.additions.pooling.release import hold_of
 from jointrecon_torch.solvers.additions.pooling.trial import Trial
 from jointrecon_torch.solvers.automatic.noise import Noise
@@ -36,14 +36,26 @@ class Pooled(NamedTuple):
 
 
 def pooled(
-    noise: Noise, rough: Tensor, guides: Sequence[Tensor], axis_weights: tuple[float, ...], strength: float | None
+    noise: Noise,
+    rough: Tensor,
+    guides: Sequence[Tensor],
+    axis_weights: tuple[float, ...],
+    strength: float | None,
+    trusting: bool = False,
 ) -> Pooled:
     """Reconstruct `noise.channel`, from a `rough` image that is ≥ 0 and not all 0."""
     whole = Evidence.of(noise, rough)
-    trial = Trial.of(whole, noise)
     likeness = Likeness(reach_of(rough, axis_weights), axis_weights, of_image=noise.correlations[0] is not None)
-
     plain = likeness.unguided(rough.shape)
+    if trusting and strength is not None:
+        smooth = whole.fit(plain, _SMOOTH if guides else strength, rough, _FIRST)
+        if not guides:
+            return Pooled(whole.rescaled(whole.fit(plain, strength, smooth, _FINAL)), 0 * rough, strength, 0.0)
+        penalty = likeness.guided([likeness.features(guide, smooth) for guide in guides])
+        guided, hold = _released(whole, likeness, penalty, strength, smooth)
+        return Pooled(whole.rescaled(guided), hold, strength, 0.0)
+
+    trial = Trial.of(whole, noise)
     smooth = trial.kept.fit(plain, _SMOOTH, rough, _FIRST)
     alone = trial.best(plain, trial.at(plain, _UNGUIDED, smooth))
     if not guides:
@@ -62,7 +74,15 @@ def pooled(
     if strength is None:
         best = trial.within(share, alone.image).best(penalty, close)
         strength, start = best.strength * (1 if likeness.of_image else _FIRMER), best.image
+    del trial  # A whole scanner's takes gigabytes.
+    guided, hold = _released(whole, likeness, penalty, strength, start)
+    return Pooled(whole.rescaled(image.lerp(guided, share)), share * hold, strength, support)
+
+
+def _released(
+    whole: Evidence, likeness: Likeness, penalty: Guided, strength: float, start: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The fit to all data with its blobs given back, and the share of its ties that each voxel has kept."""
     guided = whole.fit(penalty, strength, start, _FINAL)
     hold = hold_of(whole, guided, likeness)
-    guided = whole.fit(penalty.loosened(hold), strength, guided, _AFTER)
-    return Pooled(whole.rescaled(image.lerp(guided, share)), share * hold, strength, support)
+    return whole.fit(penalty.loosened(hold), strength, guided, _AFTER), hold

@@ -14,6 +14,7 @@ from torch.nn import functional
 from jointrecon_torch.operators.blur import gaussian_blur
 from jointrecon_torch.operators.rigid import rotation_matrix
 from jointrecon_torch.solvers.additions.registration.motion import Motion
+from jointrecon_torch.tensors import typical_level
 
 _CLASSES = 7
 """Air, bone, fluid, two tissues of the brain, and two brighter ones."""
@@ -25,8 +26,11 @@ outline. The last sees only detail, and so neither a bias field nor a tracer's s
 _OWN_BLURS = (0.0, 0.15, 0.3, 0.45)
 """In reaches. The one that fits best is taken for the blurred image's resolution."""
 
-_VOXELS_PER_REACH = (2.0, 4.0, 4.0)
-"""Finer grids are binned to about this at each level, which is quicker and loses nothing."""
+_VOXELS_PER_REACH = {2: (2.0, 4.0, 4.0), 3: (1.2, 1.7, 3.0)}
+"""Finer grids are binned to about this at each level. A volume has voxels enough to make do with coarser ones."""
+
+_AIR, _MARGIN = 0.2, 3.0
+"""Air is below this share of the typical level. This many reaches of it are kept around the object."""
 
 _STEPS = 20
 
@@ -39,14 +43,25 @@ def matched(blurred: Tensor, sharp: Tensor, spacing: Sequence[float], reach: flo
     motion, explained = Motion.none(sharp), []
     # Scans that were not made together can lie further apart than the first level sees.
     starts = [motion, motion._replace(shift=_centroid(blurred, spacing) - _centroid(sharp, spacing))]
-    for (width, limit), density in zip(_LEVELS, _VOXELS_PER_REACH, strict=True):
-        level = _Level(blurred, sharp, spacing, reach / density, width * reach, limit and limit * reach)
+    box = _box_around(blurred, spacing, reach, starts[1].shift.tolist())
+    for (width, limit), density in zip(_LEVELS, _VOXELS_PER_REACH[sharp.ndim], strict=True):
+        level = _Level(blurred, sharp, box, spacing, reach / density, width * reach, limit and limit * reach)
         bases = [level.basis(own * reach) for own in (_OWN_BLURS if width == 0 else _OWN_BLURS[2:3])]
         basis = min(bases, key=lambda basis: float(level.cost(starts[0], basis)))
         found = [level.improved(start, basis, reach) for start in starts]
         starts = [min(found, key=lambda candidate: float(level.cost(candidate, basis)))]
         explained.append(1 - float(level.cost(starts[0], basis)))
     return starts[0], explained[1]
+
+
+def _box_around(image: Tensor, spacing: Sequence[float], reach: float, shift: Sequence[float]) -> list[range]:
+    """The voxels that hold the object, before and after that `shift`. Most of a scanner's field of view is air."""
+    coarse = gaussian_blur(image, [reach / step for step in spacing])
+    inside, box = (coarse >= _AIR * typical_level(coarse)).nonzero(), []
+    for indices, size, step, moved in zip(inside.T, image.shape, spacing, shift, strict=True):
+        margin = math.ceil((_MARGIN * reach + abs(moved)) / step)
+        box.append(range(max(int(indices.min()) - margin, 0), min(int(indices.max()) + margin + 1, size)))
+    return box
 
 
 def _centroid(image: Tensor, spacing: Sequence[float]) -> Tensor:
@@ -57,19 +72,27 @@ def _centroid(image: Tensor, spacing: Sequence[float]) -> Tensor:
 
 
 class _Level:
-    """Both images on a grid of about `voxel` mm, filtered to the band between `width` and `limit`."""
+    """Both images within the `region`, on a grid of about `voxel` mm, filtered to the band between `width` and `limit`."""
 
     def __init__(
-        self, blurred: Tensor, sharp: Tensor, spacing: Sequence[float], voxel: float, width: float, limit: float | None
+        self,
+        blurred: Tensor,
+        sharp: Tensor,
+        region: Sequence[range],
+        spacing: Sequence[float],
+        voxel: float,
+        width: float,
+        limit: float | None,
     ) -> None:
-        factors = [min(max(int(voxel / step), 1), size) for step, size in zip(spacing, sharp.shape, strict=True)]
+        factors = [min(max(int(voxel / step), 1), len(part)) for step, part in zip(spacing, region, strict=True)]
         pool = functional.avg_pool2d if sharp.ndim == 2 else functional.avg_pool3d
-        # What does not fill a bin is cut off evenly, to within a voxel, which `centre` makes up for.
-        left = [size % factor for size, factor in zip(sharp.shape, factors, strict=True)]
-        box = tuple(slice(n // 2, size - (n + 1) // 2) for n, size in zip(left, sharp.shape, strict=True))
-        self.centre = torch.tensor(
-            [-(n % 2) * step / 2 for n, step in zip(left, spacing, strict=True)], device=sharp.device
-        ).double()
+        # What does not fill a bin is cut off evenly. `centre` is that of the rest, in mm from the grid's.
+        left = [len(part) % factor for part, factor in zip(region, factors, strict=True)]
+        box = tuple(slice(part.start + n // 2, part.stop - (n + 1) // 2) for n, part in zip(left, region, strict=True))
+        middles = [(part.start + part.stop - size) / 2 for part, size in zip(box, sharp.shape, strict=True)]
+        self.centre = sharp.new_tensor(
+            [m * step for m, step in zip(middles, spacing, strict=True)], dtype=torch.float64
+        )
         self.spacing = [step * factor for step, factor in zip(spacing, factors, strict=True)]
         self.width, self.limit = width, limit
 

@@ -34,8 +34,17 @@ class Motion(NamedTuple):
 
     def applied(self, image: Tensor, spacing: Sequence[float]) -> Tensor:
         """What `Rigid` gives, with a gradient for the motion."""
+        return interpolate(image, self._sources(image, spacing), "border")
+
+    def covered(self, like: Tensor, spacing: Sequence[float], margin: float) -> Tensor:
+        """1 where `applied` takes its value from at least `margin` voxels within the outermost ones, and else 0."""
+        sizes = like.new_tensor(like.shape[::-1])
+        within = (self._sources(like, spacing).abs() <= 1 - (2 * margin + 1) / sizes) | (sizes < 8 * margin)
+        return within.all(-1).to(like.dtype)
+
+    def _sources(self, like: Tensor, spacing: Sequence[float]) -> Tensor:
         back = rotation_matrix(self.angles).mT
-        return interpolate(image, positions(image.shape, spacing, back, -back @ self.shift, image), "border")
+        return positions(like.shape, spacing, back, -back @ self.shift, like)
 
     def undone(self, image: Tensor, spacing: Sequence[float]) -> Tensor:
         """The same for the inverse motion."""

@@ -23,6 +23,9 @@ _ROUNDS, _EVALUATIONS = 2, 25
 _BOLDNESS = 6.0
 """The motion's steps are longer than the data alone suggest, since the image gives way to them."""
 
+_MARGIN = 1.0
+"""In voxels: about how far one round moves the object."""
+
 _UNKNOWN_IMAGE = 2.0
 """In simulations the errors are about this many times what they would be if the image were known."""
 
@@ -39,7 +42,7 @@ def refined(
         penalty = likeness.guided([likeness.features(guide, motion.undone(plain, spacing).clamp(min=0))])
         whole, sizes = _noticed(evidence, image, motion, spacing)
         units = (_BOLDNESS * whole / sizes / evidence.root_of(image).norm()).nan_to_num(0, 0, 0)
-        image, motion = _descend(evidence, penalty, image, motion, units, spacing)
+        image, motion = _descend(evidence, penalty, image, plain, motion, units, spacing)
     return motion, motion.with_numbers(_UNKNOWN_IMAGE / sizes)
 
 
@@ -47,12 +50,16 @@ def _descend(
     evidence: Evidence,
     penalty: Laplacian,
     image: Tensor,
+    plain: Tensor,
     start: Motion,
     units: Tensor,
     spacing: Sequence[float],
 ) -> tuple[Tensor, Motion]:
     """The motion's numbers are in `units`, so that they are about as stiff as the voxels."""
-    root = evidence.root_of(image)
+    # Where the grid cuts the object off, a motion could shed its misfit by turning it out of the data's sight. So what
+    # may come from beyond the grid stays as it is in the plain image.
+    window = start.covered(image, spacing, _MARGIN)
+    root, slope_of = evidence.root_of(image), evidence.slope_near(plain.lerp(start.applied(image, spacing), window))
 
     def unpacked(variables: Tensor) -> tuple[Tensor, Motion]:
         own, numbers = variables.split([image.numel(), len(units)])
@@ -62,10 +69,10 @@ def _descend(
         with torch.enable_grad():
             variables = variables.detach().requires_grad_()
             still, motion = unpacked(variables)
-            moved = motion.applied(still, spacing)
-        misfit, slopes = evidence.misfit(moved.detach())
+            moved = plain.lerp(motion.applied(still, spacing), window)
+        misfit, push = slope_of(moved.detach())
         roughness, pull = evidence.penalty(penalty, _STRENGTH, still.detach())
-        (slope,) = torch.autograd.grad([moved, still], variables, [evidence.channel.back_project(slopes), pull])
+        (slope,) = torch.autograd.grad([moved, still], variables, [push, pull])
         return misfit + roughness, slope
 
     return unpacked(lbfgs.minimise(objective, torch.cat([root.flatten(), root.new_zeros(len(units))]), _EVALUATIONS))
