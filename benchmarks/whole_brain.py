@@ -2,7 +2,7 @@
 
     python benchmarks/whole_brain.py [sinogram events growth given passes automatic]
 
-The first two and `given` need numba. Each reconstruction has a process of its own, for its peak memory.
+The first two need numba. Each reconstruction has a process of its own, for its peak memory.
 """
 
 import sys
@@ -11,18 +11,19 @@ import time
 from pathlib import Path
 
 import numpy as np
-import psutil
 import torch
 from common import run_process, side_by_side
+from memory import measured
 
 import jointrecon_torch as jr
-from jointrecon_torch.solvers.engine import memory
 from jointrecon_torch.solvers.plain import ordered_subsets
 
 SHAPE, VOXEL_SIZE, SCANNER = (127, 172, 172), (2.03125, 2.08626, 2.08626), jr.CylindricalScanner.mmr()
 SCAN = Path(tempfile.gettempdir()) / "jointrecon-whole-brain.pt"
 COUNTS, FILTERS = 1e8, (0, 2, 3, 4, 5, 6, 8)
-ALPHA, OWN_WEIGHT, ITERATIONS = 0.3, 0.05, 14
+ALPHA, OWN_WEIGHT, STRENGTH = (0.04, 3.0), (0.05, 1.0), 480.0
+"""About what the automatic run chooses."""
+MRI_SOLVER, PASSES = jr.PDHG(4, None, 5), 10
 yardstick = {}
 
 
@@ -49,11 +50,8 @@ def sinogram():
         paused = time.perf_counter()
         projector.H(projector(image))
         own += time.perf_counter() - paused
-    yardstick["pair"] = time.perf_counter() - begun - own
-    print(
-        f"sinogram: ray-driven {yardstick['pair']:.1f} s, ours {own / 4:.2f} s, {4 * yardstick['pair'] / own:.1f} times faster",
-        flush=True,
-    )
+    yardstick["pair"] = theirs = time.perf_counter() - begun - own
+    print(f"sinogram: ray-driven {theirs:.1f} s, ours {own / 4:.2f} s, {4 * theirs / own:.1f} times faster", flush=True)
 
 
 def random_events(count):
@@ -69,9 +67,16 @@ def events():
     image, ends = torch.rand(SHAPE), random_events(10**6)
     lines = jr.LineProjector(*ends, SHAPE, VOXEL_SIZE)
     assert abs(lines(image).numpy() / ray_driven_pair(image, VOXEL_SIZE, [ends]) - 1).mean() < 1e-4
-    tasks = {"ray-driven": lambda: ray_driven_pair(image, VOXEL_SIZE, [ends]), "ours": lambda: lines.H(lines(image))}
-    theirs, ours = side_by_side(tasks, rounds=2).values()
-    print(f"1e6 events: ray-driven {theirs:.2f} s, ours {ours:.2f} s, {ours / theirs:.2f} times as long", flush=True)
+    # Ours sorts its lines once, for the cache. The rays may have the same order.
+    ordered = [points[lines.order] for points in ends]
+    tasks = {
+        "ray-driven": lambda: ray_driven_pair(image, VOXEL_SIZE, [ends]),
+        "ray-driven, sorted": lambda: ray_driven_pair(image, VOXEL_SIZE, [ordered]),
+        "ours": lambda: lines.H(lines(image)),
+    }
+    seconds = side_by_side(tasks, rounds=2)
+    print("1e6 events:", ", ".join(f"{name} {value:.2f} s" for name, value in seconds.items()), end="; ")
+    print(f"{seconds.pop('ours') / min(seconds.values()):.2f} times as long as the quicker", flush=True)
 
 
 def growth():
@@ -107,36 +112,50 @@ def scan():
 
 def best_osem(pet, score):
     image, scores = None, {}
-    for passes in range(1, 4):
+    for passes in range(1, 11):
         image = ordered_subsets(pet, 1, 21, image)
         scores |= {(passes, fwhm): score(jr.GaussianBlur(SHAPE, fwhm, VOXEL_SIZE)(image)) for fwhm in FILTERS}
     passes, fwhm = max(scores, key=scores.get)
     return f"SSIM {scores[passes, fwhm]:.3f}, at {passes} passes of 21 subsets and a filter of {fwhm} mm"
 
 
-def reconstruct(kind):
-    pet, mri, score = scan()
-    if kind == "osem":
-        return print(best_osem(pet, score))
-    solver = (jr.PDHG(8, None, 5, subsets=1 if kind == "whole" else 21, steady=True), jr.PDHG(4, None, 5))
-    options = {"alpha": (ALPHA, 3.0), "own_weight": (OWN_WEIGHT, 1.0), "iterations": (ITERATIONS, 8), "solver": solver}
-    course, estimates, check = [], [], memory.estimate
-    memory.estimate = lambda *arguments: estimates.append(check(*arguments)) or estimates[-1]
+def course(pet, mri, score, subsets, steps, passes, goal=1.0):
+    """The SSIM of the paper's method after each iteration, by the passes over the data so far."""
+    scores, solver = {}, jr.PDHG(steps, None, 15 if subsets == 1 else 5, subsets=subsets, steady=True)
 
     def note(result):
-        course.append(score(result.images[0]))
-        return kind == "whole" and len(course) == 4
+        scores[result.iterations[0] * steps / subsets] = now = score(result.images[0])
+        return now >= goal
 
-    before, begun = psutil.Process().memory_info().rss, time.perf_counter()
-    result = jr.coupled_bregman(
-        [pet, mri], voxel_size=VOXEL_SIZE, callback=note, **({} if kind == "automatic" else options)
+    options = {"solver": (solver, MRI_SOLVER), "voxel_size": VOXEL_SIZE, "callback": note}
+    jr.coupled_bregman([pet, mri], ALPHA, OWN_WEIGHT, (passes * subsets // steps, 8), **options)
+    return scores
+
+
+def compare_passes(*case):
+    """Without subsets, one step in each iteration gets the most out of a pass."""
+    begun, quick = time.perf_counter(), course(*case, 21, 7, PASSES)
+    seconds = time.perf_counter() - begun
+    count, reached = course(*case, 1, 1, 4 * PASSES, quick[PASSES]).popitem()
+    needed = min(passes for passes, ssim in quick.items() if ssim >= min(reached, quick[PASSES]))
+    return (
+        f"SSIM {quick[PASSES]:.3f} after {PASSES} passes of subsets, in {seconds:.0f} s. SSIM {reached:.3f} takes "
+        f"{count:.0f} passes without subsets, and {needed:.1f} with them"
     )
-    print(
-        f"SSIM {score(result.images[0]):.3f} in {time.perf_counter() - begun:.0f} s, by {np.round(course, 3).tolist()};"
-    )
-    return print(
-        f"{before / 1e9:.1f} GB before the run, and {estimates[-1] / 1e9:.1f} GB more estimated", *result.warnings
-    )
+
+
+def reconstruct(kind):
+    pet, mri, score = scan()
+    if kind in ("osem", "passes"):
+        return print(best_osem(pet, score) if kind == "osem" else compare_passes(pet, mri, score))
+    options = {"voxel_size": VOXEL_SIZE}
+    if kind == "given":
+        options |= {"alpha": ALPHA, "own_weight": OWN_WEIGHT, "iterations": (1, 8)}
+        options |= {"pool": (jr.Pooling(STRENGTH, trusting=True), False), "solver": (jr.PDHG(1), MRI_SOLVER)}
+    begun = time.perf_counter()
+    result, memory = measured(lambda: jr.coupled_bregman([pet, mri], **options))
+    seconds = time.perf_counter() - begun
+    return print(f"SSIM {score(result.images[0]):.3f} in {seconds:.0f} s; {memory};", result.findings, *result.warnings)
 
 
 def report(kind):
@@ -153,8 +172,7 @@ def given():
 
 
 def passes():
-    """The first iterations without subsets. Each makes 8 passes, where one of `given` makes 8 / 21."""
-    report("whole")
+    report("passes")
 
 
 def automatic():

@@ -210,7 +210,7 @@ def _opened(path: Path) -> Iterator[tuple[Any, Iterator[Any]]]:
     try:
         import petsird
     except ImportError:
-        raise Unsupported('PETSIRD needs its own package: pip install "jointrecon-torch[petsird]".') from None
+        raise Unsupported('PETSIRD needs its own package: pip install "petsird>=0.12,<0.13".') from None
     with path.open("rb") as file:
         try:
             reader = petsird.BinaryPETSIRDReader(file, skip_completed_check=True)

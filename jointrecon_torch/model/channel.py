@@ -2,6 +2,7 @@
 
 import copy
 import functools
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,6 +13,9 @@ from jointrecon_torch.model.fidelities import Fidelity
 from jointrecon_torch.operators.base import LinearOperator, Subset
 from jointrecon_torch.tensors import Shape, precision_of, with_precision
 from jointrecon_torch.trees import map_tensors
+
+_PIECE = 2**17
+"""Entries of the data."""
 
 
 @dataclass(eq=False)
@@ -79,6 +83,15 @@ class Channel:
     def restricted_to(self, subset: Subset) -> "Channel":
         """The channel of one of its operator's `subsets`."""
         return Channel(subset.operator, map_tensors(subset.of, self.fidelity), self.nonnegative, self.name)
+
+    def pieces(self) -> list[tuple[Subset, Fidelity]]:
+        """The data in parts, for sums over them. A whole scanner's then stay in the cache, and need no copies."""
+        shape = self.operator.data_shape
+        axis = shape.index(max(shape[:-1] or shape))
+        large = self.operator.default_subsets > 1 and len(shape) > 1
+        step = max(_PIECE * shape[axis] // math.prod(shape), 1) if large else shape[axis]
+        pieces = [Subset(self.operator, axis - len(shape), slice(k, k + step)) for k in range(0, shape[axis], step)]
+        return [(piece, map_tensors(piece.of, self.fidelity)) for piece in pieces]
 
     def back_project(self, data: Tensor) -> Tensor:
         """Kᴴ y, or its real part if the image has to be real."""

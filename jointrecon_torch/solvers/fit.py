@@ -55,27 +55,29 @@ def _doubt(channel: Channel, image: Tensor, prediction: Tensor) -> str:
 
 def _miss(channel: Channel, prediction: Tensor, seen: Tensor, with_noise: bool) -> str:
     """How the first case that fails misses its data; empty if none does."""
-    fidelity, signal = channel.fidelity, channel.fidelity.signal
+    fidelity = channel.fidelity
     if fidelity.exposure is not None:
         return _miss_of_list(channel, prediction)
-    weights = seen if fidelity.entry_weights is None else seen * fidelity.entry_weights
-
-    def total(values: Tensor) -> Tensor:
-        return (weights * values).reshape(*channel.batch, -1).sum(-1, dtype=torch.float64).flatten()
+    # In units of the largest value, so that squares neither overflow nor vanish.
+    pieces, tiny = channel.pieces(), torch.finfo(prediction.dtype).tiny
+    unit = torch.stack([part.signal.abs().max() for _, part in pieces]).max().clamp(min=tiny)
+    dispersion, sums = Noise(channel, seen).dispersion if with_noise else 0 * unit, []
+    for piece, part in pieces:
+        own, signal, weights = piece.of(prediction), part.signal, piece.of(seen)
+        weights = weights if part.entry_weights is None else weights * part.entry_weights
+        variance = safe_divide(dispersion / unit, part.inverse_variance() * unit).expand(signal.shape)
+        squares = (squared_magnitude(values / unit) for values in (signal, own - signal))
+        terms = (
+            (weights * values).reshape(*channel.batch, -1) for values in (*squares, variance, signal.real, own.real)
+        )
+        sums.append(torch.stack([values.sum(-1, dtype=torch.float64).flatten() for values in terms]))
+    energy, residual, noise, measured, explained = torch.stack(sums).sum(0)
 
     def which(failed: Tensor) -> tuple[int, str]:
         case = int(failed.nonzero()[0])
         return case, f"in case {case} " if channel.batch else ""
 
-    # In units of the largest value, so that squares neither overflow nor vanish.
-    unit = signal.abs().max().clamp(min=torch.finfo(signal.dtype).tiny)
-    energy, residual = (total(squared_magnitude(values / unit)) for values in (signal, prediction - signal))
-    noise = torch.zeros_like(energy)
-    if with_noise:
-        variance = safe_divide(Noise(channel, seen).dispersion / unit, fidelity.inverse_variance() * unit)
-        noise = total(variance.expand(signal.shape))
     if fidelity.counted:
-        measured, explained = total(signal), total(prediction)
         bound = (_TOTAL * measured.abs()).maximum(_SIGNIFICANT * unit * noise.sqrt())
         if (failed := (explained - measured).abs() > bound).any():
             case, where = which(failed)

@@ -18,7 +18,6 @@ from jointrecon_torch.solvers.automatic.noise import Noise
 from jointrecon_torch.solvers.engine import lbfgs
 from jointrecon_torch.solvers.plain import quick_subsets
 from jointrecon_torch.tensors import safe_divide, squared_magnitude, typical_level
-from jointrecon_torch.trees import map_tensors
 
 Laplacian = Callable[[Tensor], Tensor]
 
@@ -35,9 +34,6 @@ _TINY = 1e-6
 """In the same units. It is added to the image, since a mean of 0 would make counts impossible."""
 
 _NEWTON_STEPS = 3
-
-_PIECE = 2**17
-"""Entries of the data."""
 
 _MERGED, _FEWEST_PARTS = 4, 3
 """A sample is four of OSEM's subsets, or about 50 views, which resolve a head. Half of the data would save little."""
@@ -75,12 +71,7 @@ class Evidence:
 
     @functools.cached_property
     def _pieces(self) -> list[tuple[Subset, Fidelity, Tensor]]:
-        """A whole scanner's sinogram goes piece by piece, which keeps the sums over it in the cache."""
-        channel, shape = self.channel, self.channel.operator.data_shape
-        axis = shape.index(max(shape[:-1] or shape))
-        step = max(_PIECE * shape[axis] // math.prod(shape), 1) if channel.operator.default_subsets > 1 else shape[axis]
-        pieces = [Subset(channel.operator, axis - len(shape), slice(k, k + step)) for k in range(0, shape[axis], step)]
-        return [(piece, map_tensors(piece.of, channel.fidelity), piece.of(self.weights)) for piece in pieces]
+        return [(piece, fidelity, piece.of(self.weights)) for piece, fidelity in self.channel.pieces()]
 
     def slope(self, image: Tensor) -> tuple[float, Tensor]:
         """The negative log-likelihood, and its derivative by the image."""
@@ -124,12 +115,14 @@ class Evidence:
 
     def rescaled(self, image: Tensor) -> Tensor:
         """The multiple of the image that fits best. With few counts, the penalty takes some of their total."""
-        fidelity, ndim = self.channel.fidelity, len(self.channel.operator.data_shape)
+        ndim = len(self.channel.operator.data_shape)
         prediction, factor = self.channel.operator(image + _TINY * self.level), 1.0
         for _ in range(_NEWTON_STEPS):
-            scaled = factor * prediction
-            slope = (self.weights * fidelity.derivative(scaled) * scaled.conj()).real.nan_to_num().sum()
-            bend = (self.weights * fidelity.curvature(scaled.clone, ndim) * squared_magnitude(scaled)).sum()
+            slope = bend = prediction.real.new_zeros(())
+            for piece, fidelity, weights in self._pieces:
+                scaled = factor * piece.of(prediction)
+                slope = slope + (weights * fidelity.derivative(scaled) * scaled.conj()).real.nan_to_num().sum()
+                bend = bend + (weights * fidelity.curvature(scaled.clone, ndim) * squared_magnitude(scaled)).sum()
             factor *= 1 - float(safe_divide(slope, bend).clamp(-0.5, 0.5))
         return factor * image
 
