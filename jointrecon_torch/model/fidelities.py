@@ -223,6 +223,7 @@ class Poisson(Fidelity):
             generator = torch.Generator(counts.device).manual_seed(0)  # So that a case draws as it would alone.
             drawn.append(torch.binomial(counts, torch.full_like(counts, share), generator=generator))
         second = dispersion * torch.stack(drawn).reshape(self.data.shape)
+        del drawn, counts  # A whole scanner's are large.
         parts = copy.copy(self), copy.copy(self)
         parts[0].data, parts[1].data = (self.data - second).clamp(min=0) / (1 - share), second / share
         return parts

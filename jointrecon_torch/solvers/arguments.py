@@ -29,7 +29,7 @@ from jointrecon_torch.solvers.inputs import checked_priors, checked_subgradient
 from jointrecon_torch.solvers.parameters import per_channel
 from jointrecon_torch.solvers.problem import Problem
 from jointrecon_torch.solvers.state import RunState
-from jointrecon_torch.solvers.stopping import ITERATION_LIMIT
+from jointrecon_torch.solvers.stopping import ALONE, ITERATION_LIMIT
 from jointrecon_torch.tensors import check_broadcasts, check_choice, check_count
 
 Row = dict[str, Any]
@@ -176,12 +176,13 @@ def _first_recorded(channels: Sequence[Channel], settings: Sequence[ChannelSetti
             raise ValueError("gradient_iterations counts back from the end, so iterations must be given.")
     recorded = min(wanted or last, last)
     kept = recorded if needs_gradient((channels, settings)) else 0
-    twins, pooled = any(own.judged for own in settings), any("pool" in own.additions for own in settings)
+    twins = [index for index, own in enumerate(settings) if own.judged]
+    pooled = [index for index, own in enumerate(settings) if "pool" in own.additions]
     memory.check_fits(channels, [len(own.partners) for own in settings], kept, twins, pooled)
     return last - recorded
 
 
 def _fused(settings: Sequence[ChannelSettings], subproblem: Subproblem) -> list[ChannelSettings]:
-    iterations = [own.planned or ITERATION_LIMIT for own in settings]
+    iterations = [own.planned or (ITERATION_LIMIT if own.judged or len(settings) > 1 else ALONE) for own in settings]
     solvers = with_fusion_decided([own.solver for own in settings], iterations, subproblem.rough.numel())
     return [replace(own, solver=solver) for own, solver in zip(settings, solvers, strict=True)]

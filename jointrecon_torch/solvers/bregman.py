@@ -22,6 +22,7 @@ from jointrecon_torch.solvers.additions.polish import Polish
 from jointrecon_torch.solvers.additions.pooling.addition import Pooling
 from jointrecon_torch.solvers.additions.protocol import Addition
 from jointrecon_torch.solvers.arguments import problem_of
+from jointrecon_torch.solvers.engine.memory import tidied
 from jointrecon_torch.solvers.inner.settings import PDHG
 from jointrecon_torch.solvers.inputs import checked_channels
 from jointrecon_torch.solvers.parameters import Parameter
@@ -43,7 +44,7 @@ def step(problem: Problem, state: RunState) -> RunState:
 def solve(problem: Problem, state: RunState, callback: Callback | None) -> Result:
     """Step until every channel is done, or the callback has seen enough."""
     while state.status == Status.RUNNING:
-        with torch.set_grad_enabled(torch.is_grad_enabled() and state.iteration >= problem.first_recorded):
+        with torch.set_grad_enabled(torch.is_grad_enabled() and state.iteration >= problem.first_recorded), tidied():
             state = step(problem, state)
         if state.status == Status.RUNNING and callback is not None and asks_to_stop(callback, problem.result(state)):
             return problem.finish(state)

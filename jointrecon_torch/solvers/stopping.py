@@ -17,6 +17,9 @@ waits until the total changes by less than this share, which is a fifth of the m
 _LENDING = 20
 """The least iterations of a channel whose image is made anew at the end. By then PET's edges have settled."""
 
+ALONE = 2
+"""The same if there is no other channel to lend to. A callback, or an interruption, then still finds an image."""
+
 COMPLETED = "did the iterations asked for"
 
 
@@ -37,7 +40,7 @@ def _judge(runs: Sequence[ChannelRun], row: Sequence[Progress], case: int) -> li
     running = [index for index, own in enumerate(row) if own.status == Status.RUNNING]
     lending = {index for index in running if runs[index].settings.iterations is None and runs[index].holdout is None}
     improving = {i for i in running if (holdout := runs[i].holdout) is None or not holdout.verdict(case, row[i].errors)}
-    improving -= {index for index in lending if row[index].iterations >= _LENDING}
+    improving -= {index for index in lending if row[index].iterations >= (_LENDING if len(runs) > 1 else ALONE)}
     for index in running:
         own, settings = row[index], runs[index].settings
         if (holdout := runs[index].holdout) is None:
@@ -49,8 +52,9 @@ def _judge(runs: Sequence[ChannelRun], row: Sequence[Progress], case: int) -> li
         elif own.iterations >= ITERATION_LIMIT:
             reason = f"reached the limit of {ITERATION_LIMIT} automatic iterations"
             row[index] = own._replace(status=Status.LIMIT, reason=reason)
-    if all(own.status != Status.RUNNING for index, own in enumerate(row) if index not in lending):
-        for index in lending - improving:
+    borrowers = [runs[i] for i, own in enumerate(row) if own.status == Status.RUNNING and i not in lending]
+    for index in lending - improving:
+        if not any(index in other.settings.partners for other in borrowers):
             last = next(a for a in runs[index].settings.additions.values() if a.replaces_image)
             reason = f"had done its part, and ended on {type(last).__name__.lower()}"
             row[index] = row[index]._replace(status=Status.AUTOMATIC, reason=reason)

@@ -1,7 +1,11 @@
-"""Refuses a run that cannot fit in memory, before it starts."""
+"""Refuses a run that cannot fit in memory, before it starts, and keeps a long one from creeping up."""
 
+import ctypes
 import math
-from collections.abc import Sequence
+import sys
+import time
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 
 import torch
@@ -9,30 +13,41 @@ import torch
 from jointrecon_torch.model.channel import Channel
 from jointrecon_torch.solvers.engine.recompute import TAPE_BYTES
 
-_SMALL = 2**28
+_SMALL = 2**29
 """Runs below this many bytes are not worth asking the system."""
+
+_LIBRARIES, _HOLES = 2 * 10**8, 1.2
+"""The bytes of what a first run loads, and the factor for holes between images on the heap: benchmarks/memory.py."""
+
+_LONG = 10.0
+"""In seconds. Beside a step this long, it costs little to fetch the same pages anew."""
 
 
 def estimate(
-    channels: Sequence[Channel], partners: Sequence[int], recorded: int = 0, twins: bool = False, pooled: bool = False
+    channels: Sequence[Channel],
+    partners: Sequence[int],
+    recorded: int = 0,
+    twins: Collection[int] = (),
+    pooled: Collection[int] = (),
 ) -> int:
     """The bytes that a run needs beyond its inputs, counted in arrays of the size of an image or of the data.
 
     `partners` are the numbers of infimal convolutions, `recorded` is the number of Bregman iterations that
-    autograd keeps, and `twins` says whether the automatic stop runs its second reconstruction. `pooled` adds
+    autograd keeps, `twins` are the channels that the automatic stop reconstructs twice, and `pooled` those that add
     the lattice and the tries of the pooling.
     """
     state = working = 0
-    for channel, count in zip(channels, partners, strict=True):
+    for index, (channel, count) in enumerate(zip(channels, partners, strict=True)):
         ndim, data = len(channel.shape), channel.data
         itemsize = data.real.element_size() if channel.nonnegative else data.element_size()
-        image = math.prod((*channel.batch, *channel.shape)) * itemsize
+        image = int(_HOLES * math.prod((*channel.batch, *channel.shape)) * itemsize)
         variables = 2 + ndim + count * (2 + 2 * ndim)
-        state += image * (variables + 3 + 2 * ndim) + 3 * data.nbytes
+        # The state of the iteration before stays whole until all channels have stepped, so that a run can resume.
+        copies = 2 + 2 * (index in twins) + recorded
+        state += copies * (image * (variables + 3 + 2 * ndim) + 3 * data.nbytes)
         working = max(working, image * (12 + 2 * ndim + count * (1 + 2 * ndim)) + 6 * data.nbytes)
-        working = max(working, pooled * (image * (42 + 4 * ndim) + 12 * data.nbytes))
-    # The states of the iteration before stay whole until all channels have stepped, so that a run can resume.
-    return state * (2 * (1 + twins) + recorded) + working + (2 * TAPE_BYTES + working if recorded else 0)
+        working = max(working, (index in pooled) * (image * (42 + 4 * ndim) + 7 * data.nbytes))
+    return _LIBRARIES + state + working + (2 * TAPE_BYTES + working if recorded else 0)
 
 
 def available(device: torch.device) -> int:
@@ -53,8 +68,8 @@ def check_fits(
     channels: Sequence[Channel],
     partners: Sequence[int] = (),
     recorded: int = 0,
-    twins: bool = False,
-    pooled: bool = False,
+    twins: Collection[int] = (),
+    pooled: Collection[int] = (),
 ) -> None:
     """Raise a MemoryError with the estimate. Without `partners`, check the least that these channels need."""
     needed = estimate(channels, partners or [0] * len(channels), recorded, twins, pooled)
@@ -64,3 +79,12 @@ def check_fits(
             f"This run needs {'about' if partners else 'at least'} {needed / 1e9:.1f} GB of memory, but "
             f"{free / 1e9:.1f} GB are available. Use {'fewer gradient_iterations, ' if recorded else ''}{cure}."
         )
+
+
+@contextmanager
+def tidied() -> Iterator[None]:
+    """After a long step, hand the holes in glibc's heap back. A whole brain would otherwise gather 2 GB of them."""
+    begun = time.perf_counter()
+    yield
+    if sys.platform == "linux" and time.perf_counter() - begun > _LONG:
+        getattr(ctypes.CDLL(None), "malloc_trim", int)(0)  # Other C libraries have none.

@@ -51,6 +51,8 @@ class Evidence:
     """1 / φ, and 0 for the entries that do not depend on the image."""
     level: float
     """The image's typical value."""
+    share: float = 1.0
+    """A factor on the weights, so that parts of the data need no copy of them."""
 
     @classmethod
     def of(cls, noise: Noise, rough: Tensor) -> "Evidence":
@@ -64,7 +66,7 @@ class Evidence:
         """The negative log-likelihood, and its derivative by the prediction."""
         values, total = self.channel.operator(image + _TINY * self.level), 0.0
         for piece, fidelity, weights in self._pieces:
-            prediction = piece.of(values)
+            prediction, weights = piece.of(values), self.share * weights
             total += float((weights * fidelity.terms(fidelity.interior(prediction))).sum(dtype=torch.float64))
             prediction.copy_((weights * fidelity.derivative(prediction)).nan_to_num_())
         return total, values
@@ -102,7 +104,7 @@ class Evidence:
         if count < _FEWEST_PARTS:
             return None
         subset = self.channel.operator.subsets(count)[0]
-        return Evidence(self.channel.restricted_to(subset), count * subset.of(self.weights), self.level)
+        return Evidence(self.channel.restricted_to(subset), subset.of(self.weights), self.level, count * self.share)
 
     def force(self, image: Tensor) -> Tensor:
         """Where the data want more in the image, and how strongly."""
@@ -111,7 +113,8 @@ class Evidence:
     def information(self, image: Tensor) -> Tensor:
         """The expected second derivative of the misfit by each entry of the prediction."""
         operator = self.channel.operator
-        return self.weights * self.channel.fidelity.curvature(lambda: operator(image), len(operator.data_shape))
+        curvature = self.channel.fidelity.curvature(lambda: operator(image), len(operator.data_shape))
+        return (self.weights * curvature).mul_(self.share)
 
     def rescaled(self, image: Tensor) -> Tensor:
         """The multiple of the image that fits best. With few counts, the penalty takes some of their total."""

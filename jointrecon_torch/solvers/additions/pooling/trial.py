@@ -56,7 +56,7 @@ class Trial:
         copies = whole.channel.fidelity.counted or any(noise.correlations)
         parts = zip(split(whole.channel, noise, _WITHHELD), (1 - _WITHHELD, _WITHHELD), strict=True)
         kept, withheld = (
-            Evidence(replace(whole.channel, fidelity=part), whole.weights * (share if copies else 1), whole.level)
+            replace(whole, channel=replace(whole.channel, fidelity=part), share=share if copies else 1.0)
             for part, share in parts
         )
         return cls(kept, withheld)
