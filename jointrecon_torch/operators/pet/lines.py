@@ -1,5 +1,6 @@
 """Integrals along any lines, as a list of events needs them."""
 
+import itertools
 import math
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -13,8 +14,11 @@ from jointrecon_torch.operators.blur import FWHM_PER_SIGMA
 from jointrecon_torch.tensors import check_broadcasts, check_constant, image_shape, per_axis, to_tensor
 from jointrecon_torch.waiting import watched
 
-_LINES, _SLICES = 8192, 16
-"""Of one tile, whose samples then stay in the cache."""
+_LINES, _TILE = 8192, 8
+"""The lines and the slices of one tile, whose samples then stay in the cache."""
+
+_SLICES = 16
+"""Lines whose first and last slices agree to this many are projected together."""
 
 _TOF_REACH = 4.0
 """In σ. Slices beyond that are skipped."""
@@ -108,14 +112,12 @@ class LineProjector(LinearOperator):
                 self.groups.append((axis, lines, slices, ends_inside))
             done += count
 
-    def _tiles(self, lines: slice, slices: range, ends_inside: bool) -> Iterator[tuple[slice, Tensor, Tensor | None]]:
-        """Some slices, the points `(slices, 1, lines, 2)` in them, and their weights if those differ from 1."""
-        rows = self.table[lines]
-        at, slope = rows[:, _AT].flatten(), rows[:, _SLOPE].flatten()
+    def _tiles(self, rows: Tensor, slices: range, ends_inside: bool) -> Iterator[tuple[slice, Tensor, Tensor | None]]:
+        """Some slices, their numbers k as a column, and the samples' weights if those differ from 1."""
         low, high, centre, width = rows[:, _FROM:_FIRST].T.contiguous()
-        for begin in slices[::_SLICES]:
-            tile = slice(begin, min(begin + _SLICES, slices.stop))
-            k, weights = torch.arange(tile.start, tile.stop, dtype=at.dtype, device=at.device)[:, None], None
+        for begin in slices[::_TILE]:
+            tile = slice(begin, min(begin + _TILE, slices.stop))
+            k, weights = torch.arange(tile.start, tile.stop, dtype=rows.dtype, device=rows.device)[:, None], None
             if self.timed:
                 # The kernel is lowered to end at 0, so that no line depends on those that share its tile.
                 weights = (k - centre).div_(width).square_().clamp_(max=_TOF_REACH**2).mul_(-0.5).exp_()
@@ -123,7 +125,7 @@ class LineProjector(LinearOperator):
             if ends_inside:
                 inside = (high.minimum(k + 0.5) - low.maximum(k - 0.5)).clamp_(min=0)
                 weights = inside if weights is None else weights * inside
-            yield tile, torch.addcmul(at, k, slope).view(len(k), 1, -1, 2), weights
+            yield tile, k, weights
 
     def _scale(self) -> Tensor:
         return 1 / (math.sqrt(2 * math.pi) * self.table[:, _WIDTH]) if self.timed else self.table[:, _STEP]
@@ -132,25 +134,41 @@ class LineProjector(LinearOperator):
         volume, sums = image.reshape((1, *self.shape)[-3:]), image.new_zeros(self.data_shape)
         stacks = {axis: volume.movedim(axis, 0)[:, None].contiguous() for axis in {group[0] for group in self.groups}}
         for axis, lines, slices, ends_inside in watched(self.groups, "Projecting"):
-            for tile, points, weights in self._tiles(lines, slices, ends_inside):
+            rows = self.table[lines]
+            at, slope = rows[:, _AT].flatten(), rows[:, _SLOPE].flatten()
+            for tile, k, weights in self._tiles(rows, slices, ends_inside):
+                points = torch.addcmul(at, k, slope).view(len(k), 1, -1, 2)
                 samples = functional.grid_sample(stacks[axis][tile], points, align_corners=False).flatten(1)
                 sums[lines] += (samples if weights is None else samples * weights).sum(0)
         return torch.empty_like(sums).index_copy_(0, self.order, sums * self._scale())
 
     def _back_project(self, data: Tensor) -> Tensor:
+        """A complex number holds the shares of two neighbours in a row, which halves the scattered sums.
+
+        The backward pass of `grid_sample` would take twice as long.
+        """
         volume, values = data.new_zeros((1, *self.shape)[-3:]), data[self.order] * self._scale()
-        stacks = {
-            axis: volume.movedim(axis, 0)[:, None].clone(memory_format=torch.contiguous_format)
-            for axis in {g[0] for g in self.groups}
-        }
-        for axis, lines, slices, ends_inside in watched(self.groups, "Back-projecting"):
-            repeated = values[lines].repeat(_SLICES, 1)
-            for tile, points, weights in self._tiles(lines, slices, ends_inside):
-                samples = repeated[: len(points)] if weights is None else values[lines] * weights
-                arguments = (samples[:, None, None], stacks[axis][tile], points, 0, 0, False, [True, False])
-                stacks[axis][tile] += torch.ops.aten.grid_sampler_2d_backward(*arguments)[0]
-        for axis, stack in stacks.items():
-            volume += stack[:, 0].movedim(0, axis)
+        for axis, groups in itertools.groupby(watched(self.groups, "Back-projecting"), lambda group: group[0]):
+            stack = volume.movedim(axis, 0)
+            count, height, width = stack.shape
+            # A border takes what lies beyond the grid.
+            pairs = stack.new_zeros(count, (height + 3) * (width + 2), dtype=data.dtype.to_complex())
+            half = data.new_tensor([width, height]) / 2
+            for _, lines, slices, ends_inside in groups:
+                rows = self.table[lines]
+                at, slope = ((rows[:, _AT] + 1) * half + 0.5).T.contiguous(), (rows[:, _SLOPE] * half).T.contiguous()
+                for tile, k, weights in self._tiles(rows, slices, ends_inside):
+                    x = torch.addcmul(at[0], k, slope[0]).clamp_(0, width + 1)
+                    y = torch.addcmul(at[1], k, slope[1]).clamp_(0, height + 1)
+                    column, row = x.floor(), y.floor()
+                    whole = values[lines] if weights is None else values[lines] * weights
+                    x, lower = x.sub_(column), y.sub_(row).mul_(whole)
+                    corners = column.add_(row, alpha=width + 2).long()
+                    for offset, share in ((0, whole - lower), (width + 2, lower)):
+                        right = share * x
+                        pairs[tile, offset:].scatter_add_(1, corners, torch.complex(share.sub_(right), right))
+            cells = pairs.view(count, height + 3, width + 2)[:, 1:-2]
+            stack += cells.real[..., 1:-1] + cells.imag[..., :-2]
         return volume.view(self.shape)
 
     def _forward(self, x: Tensor) -> Tensor:

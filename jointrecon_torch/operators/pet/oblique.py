@@ -18,6 +18,7 @@ from typing import Any, cast
 import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.nn import functional
 
 from jointrecon_torch.operators.blur import FWHM_PER_SIGMA
 from jointrecon_torch.operators.pet.cylinder import CylindricalScanner
@@ -27,13 +28,24 @@ from jointrecon_torch.tensors import Shape
 from jointrecon_torch.waiting import watched
 
 _BLOCK = 500_000
-"""Values of a block's knots: 2 MB. On the mMR that is 64 bins, and half or twice as many are slower."""
+"""Values of a block's knots: 2 MB. On the mMR that is 64 bins; from 32 to 96 are about as quick."""
+
+_VECTOR = 16
+"""Numbers in a vector register. A block has a multiple of this many bins."""
 
 _KNOTS_PER_SIGMA = 4
 """Of the time of flight. The knots then widen its kernel by 0.5 %."""
 
 _RANGES = 15
 """A block's knots are rounded outwards to this fraction of a line, so that few axial matrices serve all blocks."""
+
+
+def _transposed(matrix: Tensor) -> Tensor:
+    """Contiguous. On a CPU, shuffling one pixel's channels does that with vector instructions, five times faster."""
+    if not matrix.is_cpu or matrix.dtype != torch.float32:
+        return matrix.T.contiguous()
+    pixel = matrix.reshape(1, 1, 1, -1).permute(0, 3, 1, 2)
+    return functional.channel_shuffle(pixel, len(matrix)).view(matrix.shape[::-1])
 
 
 class _Pair(nn.Module):
@@ -79,17 +91,16 @@ class ObliqueIntegrals(nn.Module):
         self.register_buffer("rises", torch.from_numpy(rises[:, None]).float(), persistent=False)
 
         depth = len(rises) if self.timed else shape[0]
-        width = max(_BLOCK // (depth * (self.density // 2 + 1)), 16)
-        cuts = np.linspace(0, scanner.bins, math.ceil(scanner.bins / width) + 1).round().astype(int).tolist()
+        width = max(_BLOCK // (depth * (self.density // 2 + 1) * _VECTOR), 1) * _VECTOR
         geometry = (*scanner.lines(), scanner.live())
         self.blocks = nn.ModuleList(
-            nn.ModuleList(self._blocks_of([part[view] for part in geometry], cuts, voxel_size))
+            nn.ModuleList(self._blocks_of([part[view] for part in geometry], width, voxel_size))
             for view in watched(range(scanner.views), "Building the projector")
         )
         ranges = {block.knots for block in self.blocks.modules() if isinstance(block, _Block)}
         self.axial = nn.ModuleDict({str(knots): self._axial(knots, voxel_size[0]) for knots in sorted(ranges, key=str)})
 
-    def _blocks_of(self, geometry: list[np.ndarray], cuts: list[int], voxel_size: Sequence[float]) -> list[_Block]:
+    def _blocks_of(self, geometry: list[np.ndarray], width: int, voxel_size: Sequence[float]) -> list[_Block]:
         """One view's blocks, from the angle, offset and life of its lines, each `(mashing, bins)`."""
         from scipy import sparse
 
@@ -103,7 +114,8 @@ class ObliqueIntegrals(nn.Module):
         knot, weights = np.concatenate([knot, knot + 1]), np.concatenate([weights * (1 - beyond), weights * beyond])
         bins, pixel = np.tile(live.nonzero()[1][line], 2), np.tile(pixel, 2)
         blocks, quantum = [], max(self.density // _RANGES, 1)
-        for low, high in itertools.pairwise(cuts):
+        met = range(bins.min(), bins.max() + 1) if len(bins) else range(0)
+        for low, high in itertools.pairwise([*met[::width], met.stop]):
             if (own := np.flatnonzero((low <= bins) & (bins < high))).size:
                 knots = range(knot[own].min() // quantum * quantum, (knot[own].max() // quantum + 1) * quantum)
                 rows = ((bins[own] - low) * len(knots) + knot[own] - knots.start).astype(np.int32)
@@ -130,11 +142,11 @@ class ObliqueIntegrals(nn.Module):
         )
 
     def project(self, image: Tensor, views: range) -> Tensor:
-        columns = image.flatten(1).T.contiguous()
+        columns = _transposed(image.flatten(1))
         sinogram = image.new_zeros(*self.scanner.data_shape[:-2], len(views), self.scanner.bins)
         for place, block in self._each(views, "Projecting"):
             knots = block.matrix(columns).view(len(block.lengths), -1)
-            planes = self._axial_of(block).matrix(knots.T)
+            planes = self._axial_of(block).matrix(_transposed(knots))
             if self.timed:
                 parts = zip(
                     self._kernels(block), self._by_segment(planes.unflatten(0, (-1, len(block.knots))), 0), strict=True
@@ -150,9 +162,9 @@ class ObliqueIntegrals(nn.Module):
             if self.timed:
                 parts = zip(self._kernels(block), self._by_segment(planes, 1), strict=True)
                 planes = torch.cat([torch.einsum("tkl,tpl->pkl", *pair) for pair in parts]).flatten(0, 1)
-            knots = self._axial_of(block).transpose(planes).T.contiguous()
+            knots = _transposed(self._axial_of(block).transpose(planes))
             columns.index_add_(0, block.pixels, block.transpose(knots.view(-1, self.shape[0])))
-        return columns.T.reshape(self.shape)
+        return _transposed(columns).view(self.shape)
 
     def _each(self, views: range, label: str) -> Iterator[tuple[int, Any]]:
         return (

@@ -151,7 +151,7 @@ class PETProjector(LinearOperator):
         return _in_chunks(product, sinogram, self.shape[-2:])
 
     def _forward(self, x: Tensor) -> Tensor:
-        return self.factors * self._integrate(self.blur._forward(x))
+        return self._integrate(self.blur._forward(x)).mul_(self.factors)
 
     def _adjoint(self, y: Tensor) -> Tensor:
         return self.blur._forward(self._smear(self.factors * y))

@@ -74,7 +74,8 @@ class Scene:
         if len(shape) == 1 or sorted(shape)[-2] < _LEAST_SIZE:
             return
         for index, (row, chosen) in enumerate(zip(rows, choices, strict=True)):
-            automatic = row["pool"] or all(row[name] is None for name in ("alpha", "own_weight", "weights"))
+            judged = row["pool"] and not getattr(row["pool"], "trusting", False)
+            automatic = judged or all(row[name] is None for name in ("alpha", "own_weight", "weights"))
             if not automatic or index in moving or "offset" in chosen or self._reference(moving) == index:
                 continue
             found = self._found(index, moving, checking=True)
