@@ -1,8 +1,8 @@
 """A whole brain in the mMR, at span 11 on 127 × 172 × 172 voxels. Set OMP_NUM_THREADS for both sides.
 
-    python benchmarks/whole_brain.py [sinogram events growth given passes automatic]
+    python benchmarks/whole_brain.py [sinogram events growth osem given passes automatic]
 
-The first two need numba. Each reconstruction has a process of its own, for its peak memory.
+The first two and `given` need numba. Each reconstruction has a process of its own, for its peak memory.
 """
 
 import sys
@@ -24,34 +24,30 @@ COUNTS, FILTERS = 1e8, (0, 2, 3, 4, 5, 6, 8)
 ALPHA, OWN_WEIGHT, STRENGTH = (0.04, 3.0), (0.05, 1.0), 480.0
 """About what the automatic run chooses."""
 MRI_SOLVER, PASSES = jr.PDHG(4, None, 5), 10
-yardstick = {}
 
 
-def sinogram():
+def ray_driven(image, planes):
+    """A pair over those planes, with one ray for each bin, where ours has all of its ring pairs."""
     from ray_driven import ray_driven_pair
 
-    projector, image = jr.PETProjector(SCANNER, SHAPE, VOXEL_SIZE), torch.rand(SHAPE)
     views, bins = np.indices((SCANNER.views, SCANNER.bins)).reshape(2, -1)
     start, end = SCANNER.endpoints(0, views, bins)
     heights = [ends[:, 0] for ends in SCANNER.endpoints(np.arange(837), 0, 0)]
 
-    def planes(chosen):
-        """One ray for each bin, where ours has all of its ring pairs."""
-        for plane in chosen:
+    def batches():
+        for plane in planes:
             start[:, 0], end[:, 0] = heights[0][plane], heights[1][plane]
             yield start, end
 
-    theirs, ours = ray_driven_pair(image, VOXEL_SIZE, planes([200])), projector(image)[200].flatten().numpy()
-    assert np.corrcoef(theirs, ours)[0, 1] > 0.999
-    begun, own = time.perf_counter(), 0.0
-    # Ours runs between their quarters, so that both share any drift.
-    for quarter in np.array_split(np.arange(837), 4):
-        ray_driven_pair(image, VOXEL_SIZE, planes(quarter))
-        paused = time.perf_counter()
-        projector.H(projector(image))
-        own += time.perf_counter() - paused
-    yardstick["pair"] = theirs = time.perf_counter() - begun - own
-    print(f"sinogram: ray-driven {theirs:.1f} s, ours {own / 4:.2f} s, {4 * theirs / own:.1f} times faster", flush=True)
+    return ray_driven_pair(image, VOXEL_SIZE, batches())
+
+
+def sinogram():
+    projector, image = jr.PETProjector(SCANNER, SHAPE, VOXEL_SIZE), torch.rand(SHAPE)
+    assert np.corrcoef(ray_driven(image, [200]), projector(image)[200].flatten().numpy())[0, 1] > 0.999
+    tasks = {"theirs": lambda: ray_driven(image, range(837)), "ours": lambda: projector.H(projector(image))}
+    theirs, ours = side_by_side(tasks, rounds=2).values()
+    print(f"sinogram: ray-driven {theirs:.1f} s, ours {ours:.2f} s, {theirs / ours:.1f} times faster", flush=True)
 
 
 def random_events(count):
@@ -164,11 +160,22 @@ def report(kind):
     print(f"{kind}: {output}; peak {peak:.1f} GB", flush=True)
 
 
-def given():
+def osem():
     report("osem")
-    report("given")
-    if yardstick:
-        print(f"Six ray-driven pairs take {6 * yardstick['pair']:.0f} s.")
+
+
+def given():
+    """Between two ray-driven pairs, since the machine's speed drifts."""
+    simulate()
+    image, seconds = torch.rand(SHAPE), []
+    ray_driven(image, [0])
+    for first in (True, False):
+        begun = time.perf_counter()
+        ray_driven(image, range(837))
+        seconds.append(time.perf_counter() - begun)
+        if first:
+            report("given")
+    print(f"Six ray-driven pairs took {6 * seconds[0]:.0f} s before it, and {6 * seconds[1]:.0f} s after.", flush=True)
 
 
 def passes():
@@ -181,7 +188,7 @@ def automatic():
 
 if __name__ == "__main__":
     own = {"--events": lambda count: one_pair(int(count)), "--simulate": simulate, "--reconstruct": reconstruct}
-    parts = {part.__name__: part for part in (sinogram, events, growth, given, passes, automatic)}
+    parts = {part.__name__: part for part in (sinogram, events, growth, osem, given, passes, automatic)}
     if sys.argv[1:2] and sys.argv[1] in own:
         own[sys.argv[1]](*sys.argv[2:])
     else:

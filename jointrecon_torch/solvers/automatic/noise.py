@@ -34,10 +34,14 @@ class Noise:
         Counts that are whole multiples of one unit have that unit as their φ. Otherwise it is a robust estimate
         from the differences of neighbouring entries, which whatever is left of the signal makes too large.
         """
-        channel = self.channel
+        channel, seen = self.channel, self.seen
         fidelity, ndim = channel.fidelity, len(channel.operator.data_shape)
-        weights = (fidelity.inverse_variance() * self.seen).expand(channel.data.shape)
-        cases = (tensor.detach().reshape(-1, *tensor.shape[-ndim:]) for tensor in (channel.data, weights))
+        if channel.operator.default_subsets > 1 and ndim > 1:
+            # A part of a whole scanner's views tells as much, and sorting them all would take seconds.
+            subset = channel.operator.subsets(channel.operator.default_subsets)[0]
+            fidelity, seen = channel.restricted_to(subset).fidelity, subset.of(seen)
+        weights = (fidelity.inverse_variance() * seen).expand(fidelity.data.shape)
+        cases = (tensor.detach().reshape(-1, *tensor.shape[-ndim:]) for tensor in (fidelity.data, weights))
         found = []
         for values, weight in zip(*cases, strict=True):
             values, weight = values[weight > 0], weight[weight > 0]

@@ -36,7 +36,7 @@ def estimate(
     autograd keeps, `twins` are the channels that the automatic stop reconstructs twice, and `pooled` those that add
     the lattice and the tries of the pooling.
     """
-    state = working = 0
+    state = working = pooling = 0
     for index, (channel, count) in enumerate(zip(channels, partners, strict=True)):
         ndim, data = len(channel.shape), channel.data
         itemsize = data.real.element_size() if channel.nonnegative else data.element_size()
@@ -46,7 +46,9 @@ def estimate(
         copies = 2 + 2 * (index in twins) + recorded
         state += copies * (image * (variables + 3 + 2 * ndim) + 3 * data.nbytes)
         working = max(working, image * (12 + 2 * ndim + count * (1 + 2 * ndim)) + 6 * data.nbytes)
-        working = max(working, (index in pooled) * (image * (42 + 4 * ndim) + 7 * data.nbytes))
+        pooling = max(pooling, (index in pooled) * (image * (42 + 4 * ndim) + 7 * data.nbytes))
+    # By the time of the pooling, the older state has gone, and about half of its room is reused.
+    working = max(working, pooling - state // 4)
     return _LIBRARIES + state + working + (2 * TAPE_BYTES + working if recorded else 0)
 
 

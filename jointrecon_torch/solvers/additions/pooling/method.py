@@ -10,6 +10,7 @@ from jointrecon_torch.solvers.additions.pooling.likeness import Guided, Likeness
 from jointrecon_torch.solvers.additions.pooling.release import hold_of
 from jointrecon_torch.solvers.additions.pooling.trial import Trial
 from jointrecon_torch.solvers.automatic.noise import Noise
+from jointrecon_torch.solvers.plain import quick_reconstruction
 
 _SMOOTH, _UNGUIDED, _GUIDED = 200.0, 80.0, 300.0
 """Strengths: of the first image, and where the two searches begin. A guide that fits its PET bears the last one."""
@@ -19,6 +20,9 @@ _FIRMER = 1.2
 
 _FIRST, _FINAL, _AFTER = 25, 35, 25
 """Evaluations for the first image, for the fit to all data, and after the release. Twice as many change little."""
+
+_START_BLUR = 0.2
+"""In reaches. It makes MLEM's image about as smooth as the first fit, which takes a whole scanner far longer."""
 
 _NEGLIGIBLE = 0.05
 """An image whose share of the mix stays below this is not fitted."""
@@ -48,11 +52,14 @@ def pooled(
     likeness = Likeness(reach_of(rough, axis_weights), axis_weights, of_image=noise.correlations[0] is not None)
     plain = likeness.unguided(rough.shape)
     if trusting and strength is not None:
-        smooth = whole.fit(plain, _SMOOTH if guides else strength, rough, _FIRST)
+        if whole.channel.fidelity.counted:
+            smooth = likeness.blur(quick_reconstruction(whole.channel, _FIRST, rough), _START_BLUR)
+        else:
+            smooth = whole.fit(plain, _SMOOTH, rough, _FIRST)
         if not guides:
             return Pooled(whole.rescaled(whole.fit(plain, strength, smooth, _FINAL)), 0 * rough, strength, 0.0)
         penalty = likeness.guided([likeness.features(guide, smooth) for guide in guides])
-        guided, hold = _released(whole, likeness, penalty, strength, smooth)
+        guided, hold = _released(whole, likeness, penalty, strength, smooth, _FIRST)
         return Pooled(whole.rescaled(guided), hold, strength, 0.0)
 
     trial = Trial.of(whole, noise)
@@ -75,14 +82,14 @@ def pooled(
         best = trial.within(share, alone.image).best(penalty, close)
         strength, start = best.strength * (1 if likeness.of_image else _FIRMER), best.image
     del trial  # A whole scanner's takes gigabytes.
-    guided, hold = _released(whole, likeness, penalty, strength, start)
+    guided, hold = _released(whole, likeness, penalty, strength, start, _FINAL)
     return Pooled(whole.rescaled(image.lerp(guided, share)), share * hold, strength, support)
 
 
 def _released(
-    whole: Evidence, likeness: Likeness, penalty: Guided, strength: float, start: Tensor
+    whole: Evidence, likeness: Likeness, penalty: Guided, strength: float, start: Tensor, evaluations: int
 ) -> tuple[Tensor, Tensor]:
     """The fit to all data with its blobs given back, and the share of its ties that each voxel has kept."""
-    guided = whole.fit(penalty, strength, start, _FINAL)
+    guided = whole.fit(penalty, strength, start, evaluations)
     hold = hold_of(whole, guided, likeness)
     return whole.fit(penalty.loosened(hold), strength, guided, _AFTER), hold

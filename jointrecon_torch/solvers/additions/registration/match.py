@@ -72,7 +72,7 @@ def _centroid(image: Tensor, spacing: Sequence[float]) -> Tensor:
 
 
 class _Level:
-    """Both images within the `region`, on a grid of about `voxel` mm, filtered to the band between `width` and `limit`."""
+    """Both images within the `region`, in voxels of about `voxel` mm, and in the band from `width` to `limit`."""
 
     def __init__(
         self,
