@@ -147,7 +147,8 @@ def reconstruct(kind):
     options = {"voxel_size": VOXEL_SIZE}
     if kind == "given":
         options |= {"alpha": ALPHA, "own_weight": OWN_WEIGHT, "iterations": (1, 8)}
-        options |= {"pool": (jr.Pooling(STRENGTH, trusting=True), False), "solver": (jr.PDHG(1), MRI_SOLVER)}
+        pooling = jr.Pooling(STRENGTH, trusting=True, evaluations=12)
+        options |= {"pool": (pooling, False), "solver": (jr.PDHG(1), MRI_SOLVER)}
     begun = time.perf_counter()
     result, memory = measured(lambda: jr.coupled_bregman([pet, mri], **options))
     seconds = time.perf_counter() - begun

@@ -87,6 +87,14 @@ def test_a_trusting_pooling_asks_no_withheld_data(phantom):
         jr.Pooling(trusting=True)
 
 
+def test_more_evaluations_come_closer_to_the_minimiser(phantom):
+    channel = scan(phantom.pet)
+    few, some, many = (run(channel, phantom.mri, pool=jr.Pooling(200, True, n)).images[0] for n in (4, 20, 80))
+    assert relative_error(some, many) < relative_error(few, many) / 2
+    with pytest.raises(ValueError, match="whole number"):
+        jr.Pooling(evaluations=0)
+
+
 def test_a_wrong_guide_is_left_aside_with_a_warning(phantom):
     channel = scan(phantom.pet)
     result, alone = run(channel, phantom.mri.T), run(channel, pool=True)

@@ -31,10 +31,12 @@ class Pooling(Addition):
         strength: The weight of the penalty, about 200 for a brain. By default withheld data choose it.
         trusting: Follow the partners everywhere, without asking withheld data whether they fit. With a `strength`
             that takes under half the time. What the counts plainly show is still given back.
+        evaluations: Of the misfit, in each fit to all data. By default 25 to 35. Fewer are quicker and rougher.
     """
 
     strength: float | None = None
     trusting: bool = False
+    evaluations: int | None = None
 
     replaces_image = True
 
@@ -43,6 +45,8 @@ class Pooling(Addition):
             raise ValueError(f"The pooling's strength must be above 0, not {self.strength}.")
         if self.trusting and self.strength is None:
             raise ValueError("A trusting pooling withholds no data to choose its strength by. Give a strength.")
+        if self.evaluations is not None and not (isinstance(self.evaluations, int) and self.evaluations >= 2):
+            raise ValueError(f"The pooling's evaluations must be a whole number from 2, not {self.evaluations}.")
 
     @torch.no_grad()
     def finish(self, step: Step, memory: Memory) -> Step:
@@ -73,7 +77,8 @@ class Pooling(Addition):
         if not rough.any():
             return Pooled(rough, torch.zeros_like(rough), 0.0, 0.0)
         noise, axis_weights = Noise(subproblem.channel, subproblem.data.seen), tuple(subproblem.nabla.axis_weights)
-        return pooled(noise, rough, [guide[index] for guide in guides], axis_weights, self.strength, self.trusting)
+        own = [guide[index] for guide in guides]
+        return pooled(noise, rough, own, axis_weights, self.strength, self.trusting, self.evaluations)
 
 
 def can_pool(channel: Channel) -> bool:

@@ -86,7 +86,7 @@ class Evidence:
         A sample of the data gives the curvature, and a linear term makes up for the rest, as in SVRG (Johnson and
         Zhang, 2013). So the noise is that of all counts, and a minimiser stays one.
         """
-        if (sample := self._sample) is None:
+        if (sample := self.sample) is None:
             return self.slope
         (whole, true_slope), (part, own_slope) = self.slope(anchor), sample.slope(anchor)
         correction = true_slope - own_slope
@@ -99,7 +99,8 @@ class Evidence:
         return corrected
 
     @functools.cached_property
-    def _sample(self) -> "Evidence | None":
+    def sample(self) -> "Evidence | None":
+        """Some of a whole scanner's data, weighted to stand for all."""
         count = quick_subsets(self.channel) // _MERGED if self.channel.fidelity.counted else 1
         if count < _FEWEST_PARTS:
             return None
@@ -151,7 +152,7 @@ class Evidence:
 
             return self.level * lbfgs.minimise(objective, self.root_of(image), steps).square()
 
-        if self._sample is None:
+        if self.sample is None:
             return descended(self.slope, start, evaluations)
         rounds, image, least = math.ceil(evaluations / _ROUND), start, math.inf
         for _ in range(rounds):

@@ -46,8 +46,10 @@ def pooled(
     axis_weights: tuple[float, ...],
     strength: float | None,
     trusting: bool = False,
+    evaluations: int | None = None,
 ) -> Pooled:
-    """Reconstruct `noise.channel`, from a `rough` image that is ≥ 0 and not all 0."""
+    """Reconstruct `noise.channel`, from a `rough` image that is ≥ 0 and not all 0. The options are `Pooling`'s."""
+    final, after = evaluations or (_FIRST if trusting and guides else _FINAL), evaluations or _AFTER
     whole = Evidence.of(noise, rough)
     likeness = Likeness(reach_of(rough, axis_weights), axis_weights, of_image=noise.correlations[0] is not None)
     plain = likeness.unguided(rough.shape)
@@ -57,9 +59,9 @@ def pooled(
         else:
             smooth = whole.fit(plain, _SMOOTH, rough, _FIRST)
         if not guides:
-            return Pooled(whole.rescaled(whole.fit(plain, strength, smooth, _FINAL)), 0 * rough, strength, 0.0)
+            return Pooled(whole.rescaled(whole.fit(plain, strength, smooth, final)), 0 * rough, strength, 0.0)
         penalty = likeness.guided([likeness.features(guide, smooth) for guide in guides])
-        guided, hold = _released(whole, likeness, penalty, strength, smooth, _FIRST)
+        guided, hold = _released(whole, likeness, penalty, strength, smooth, final, after)
         return Pooled(whole.rescaled(guided), hold, strength, 0.0)
 
     trial = Trial.of(whole, noise)
@@ -67,14 +69,14 @@ def pooled(
     alone = trial.best(plain, trial.at(plain, _UNGUIDED, smooth))
     if not guides:
         strength = strength or alone.strength
-        return Pooled(whole.rescaled(whole.fit(plain, strength, alone.image, _FINAL)), 0 * rough, strength, 0.0)
+        return Pooled(whole.rescaled(whole.fit(plain, strength, alone.image, final)), 0 * rough, strength, 0.0)
 
     penalty = likeness.guided([likeness.features(guide, smooth) for guide in guides])
     close = trial.at(penalty, _GUIDED * likeness.firmness, smooth)
     trust, support = trial.trust(close, alone, likeness), alone.misfit - close.misfit
     image, start = alone.image, close.image
     if trust.min() < 1 - _NEGLIGIBLE:
-        image = whole.fit(plain, alone.strength, image, _AFTER)
+        image = whole.fit(plain, alone.strength, image, after)
     if (trust * rough).sum() <= _NEGLIGIBLE * rough.sum():
         return Pooled(whole.rescaled(image), 0 * rough, alone.strength, support)
     share = ((trust - _NEGLIGIBLE) / (1 - 2 * _NEGLIGIBLE)).clamp(0, 1)
@@ -82,14 +84,14 @@ def pooled(
         best = trial.within(share, alone.image).best(penalty, close)
         strength, start = best.strength * (1 if likeness.of_image else _FIRMER), best.image
     del trial  # A whole scanner's takes gigabytes.
-    guided, hold = _released(whole, likeness, penalty, strength, start, _FINAL)
+    guided, hold = _released(whole, likeness, penalty, strength, start, final, after)
     return Pooled(whole.rescaled(image.lerp(guided, share)), share * hold, strength, support)
 
 
 def _released(
-    whole: Evidence, likeness: Likeness, penalty: Guided, strength: float, start: Tensor, evaluations: int
+    whole: Evidence, likeness: Likeness, penalty: Guided, strength: float, start: Tensor, before: int, after: int
 ) -> tuple[Tensor, Tensor]:
     """The fit to all data with its blobs given back, and the share of its ties that each voxel has kept."""
-    guided = whole.fit(penalty, strength, start, evaluations)
+    guided = whole.fit(penalty, strength, start, before)
     hold = hold_of(whole, guided, likeness)
-    return whole.fit(penalty.loosened(hold), strength, guided, _AFTER), hold
+    return whole.fit(penalty.loosened(hold), strength, guided, after), hold
