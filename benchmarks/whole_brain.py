@@ -22,7 +22,7 @@ SHAPE, VOXEL_SIZE, SCANNER = (127, 172, 172), (2.03125, 2.08626, 2.08626), jr.Cy
 SCAN = Path(tempfile.gettempdir()) / "jointrecon-whole-brain.pt"
 COUNTS, FILTERS = 1e8, (0, 2, 3, 4, 5, 6, 8)
 ALPHA, OWN_WEIGHT, STRENGTH = (0.04, 3.0), (0.05, 1.0), 480.0
-"""About what the automatic run chooses."""
+"""About what the automatic run chooses on a slab of this head."""
 MRI_SOLVER, PASSES = jr.PDHG(4, None, 5), 10
 
 

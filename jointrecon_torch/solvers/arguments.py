@@ -176,9 +176,8 @@ def _first_recorded(channels: Sequence[Channel], settings: Sequence[ChannelSetti
             raise ValueError("gradient_iterations counts back from the end, so iterations must be given.")
     recorded = min(wanted or last, last)
     kept = recorded if needs_gradient((channels, settings)) else 0
-    twins = [index for index, own in enumerate(settings) if own.judged]
-    pooled = [index for index, own in enumerate(settings) if "pool" in own.additions]
-    memory.check_fits(channels, [len(own.partners) for own in settings], kept, twins, pooled)
+    demands = [memory.Demand(len(s.partners), s.planned != 1, s.judged, "pool" in s.additions) for s in settings]
+    memory.check_fits(channels, demands, kept)
     return last - recorded
 
 

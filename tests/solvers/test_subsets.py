@@ -92,7 +92,7 @@ def test_a_fit_to_a_sample_of_the_views_ends_where_one_to_all_does():
     expected = Evidence(channel, torch.tensor(1.0), 4.0).fit(*arguments, 200)
     projector.default_subsets = 20
     evidence = Evidence(channel, torch.tensor(1.0), 4.0)
-    assert evidence._sample is not None
+    assert evidence.sample is not None
     assert relative_error(evidence.fit(*arguments, 80), expected) < 2e-3
 
 
