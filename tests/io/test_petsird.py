@@ -114,4 +114,4 @@ def test_bad_files(tmp_path, header, possible, monkeypatch, caplog):
     assert_refused(save(path, header, [block(0, possible[:9]), bed, block(10, possible[:9])]), "bed has moved")
     assert io.read(path, select={"start": 0.01}).placement.horizontal_bed == 50
     monkeypatch.setitem(sys.modules, "petsird", None)
-    assert_refused(path, r"pip install .jointrecon-torch\[petsird\]")
+    assert_refused(path, "pip install .petsird")
