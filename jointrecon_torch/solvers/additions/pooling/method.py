@@ -49,7 +49,7 @@ def pooled(
     evaluations: int | None = None,
 ) -> Pooled:
     """Reconstruct `noise.channel`, from a `rough` image that is ≥ 0 and not all 0. The options are `Pooling`'s."""
-    final, after = evaluations or (_FIRST if trusting and guides else _FINAL), evaluations or _AFTER
+    final, after = evaluations or _FINAL, evaluations or _AFTER
     whole = Evidence.of(noise, rough)
     likeness = Likeness(reach_of(rough, axis_weights), axis_weights, of_image=noise.correlations[0] is not None)
     plain = likeness.unguided(rough.shape)
@@ -61,7 +61,7 @@ def pooled(
         if not guides:
             return Pooled(whole.rescaled(whole.fit(plain, strength, smooth, final)), 0 * rough, strength, 0.0)
         penalty = likeness.guided([likeness.features(guide, smooth) for guide in guides])
-        guided, hold = _released(whole, likeness, penalty, strength, smooth, final, after)
+        guided, hold = _released(whole, likeness, penalty, strength, smooth, evaluations or _FIRST, after)
         return Pooled(whole.rescaled(guided), hold, strength, 0.0)
 
     trial = Trial.of(whole, noise)

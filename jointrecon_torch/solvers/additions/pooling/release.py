@@ -25,13 +25,12 @@ _LEAST_HOLD = 0.02
 
 def hold_of(evidence: Evidence, image: Tensor, likeness: Likeness) -> Tensor:
     """The share of its ties that each voxel keeps: 1 / (1 + (z / 3.5)⁵), for a blob of z standard deviations."""
-    sample, inside = evidence.sample or evidence, likeness.blur(image, 1) > 0.2 * evidence.level
+    sample = evidence.sample or evidence
+    channel, inside = sample.channel, likeness.blur(image, 1) > 0.2 * evidence.level
     # Where the image is 0 the data may push as they like.
     force = evidence.force(image) * (image / (_EMPTY * evidence.level)).clamp(max=1)
     # The force's variance goes with the information on the voxels around.
-    information = sample.channel.back_project(
-        sample.information(image) * sample.channel.operator(torch.ones_like(image))
-    )
+    information = channel.back_project(sample.information(image) * channel.operator(torch.ones_like(image)))
     deviation = likeness.blur(information, 1).clamp(min=0).sqrt()
     scores = []
     for width in _BLOBS:
