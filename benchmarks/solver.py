@@ -9,7 +9,7 @@ from unittest.mock import patch
 import torch
 from common import brainweb_case, side_by_side
 
-from jointrecon_torch.operators.base import LinearMap
+from jointrecon_torch.operators.base import LinearOperator
 from jointrecon_torch.solvers.engine import fusion
 from jointrecon_torch.solvers.inner import regulariser
 from jointrecon_torch.trees import tensors_in
@@ -30,7 +30,7 @@ def shares(experiment):
 
     experiment.run()
     with (
-        patch.object(LinearMap, "apply", timed("operators", LinearMap.apply)),
+        patch.object(LinearOperator, "_applied", timed("operators", LinearOperator._applied)),
         patch.object(regulariser, "repeat", timed("regulariser", fusion.repeat)),
     ):
         start = time.perf_counter()

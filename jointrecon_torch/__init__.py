@@ -4,6 +4,7 @@ Names are imported at first use, so the command line can answer without loading 
 """
 
 import importlib
+import importlib.util
 from typing import TYPE_CHECKING, Any
 
 from jointrecon_torch import former_modules
@@ -23,7 +24,8 @@ _SUBPACKAGES = ("baselines", "io", "simulation")
 def __getattr__(name: str) -> Any:
     if name in _SUBPACKAGES:
         return importlib.import_module(f"{__name__}.{name}")
-    if name == "__all__" or not name.startswith("_"):
+    # `from jointrecon_torch import module` asks here first, perhaps while the public names are being imported.
+    if name == "__all__" or (name[:1].isalpha() and importlib.util.find_spec(f"{__name__}.{name}") is None):
         api = importlib.import_module(f"{__name__}.api")
         if name == "__all__" or name in api.__all__:
             return getattr(api, name)

@@ -26,6 +26,7 @@ from jointrecon_torch.operators.resample import Resample
 from jointrecon_torch.operators.rigid import Rigid
 from jointrecon_torch.progress import progress_bar
 from jointrecon_torch.solvers.additions.guard import Guard
+from jointrecon_torch.solvers.additions.learned.addition import Learned
 from jointrecon_torch.solvers.additions.polish import Polish
 from jointrecon_torch.solvers.additions.pooling.addition import Pooling
 from jointrecon_torch.solvers.additions.protocol import Addition
@@ -51,6 +52,7 @@ __all__ = [
     "Gradient",
     "Guard",
     "Identity",
+    "Learned",
     "LineProjector",
     "LinearOperator",
     "ListMode",

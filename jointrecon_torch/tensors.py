@@ -1,5 +1,6 @@
 """Conversions and checks that every layer applies to the arrays it is given."""
 
+import math
 from collections.abc import Sequence
 from numbers import Integral
 from typing import Any
@@ -8,21 +9,39 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from jointrecon_torch.tracking import refuse_gradient
+
 Shape = tuple[int, ...]
 
 MEDIAN_OF_ABSOLUTE_NORMAL = 0.6745
 """Turns the median of absolute values into a robust standard deviation."""
 
 
+_LACKING = {"mps": "sparse CSR matrices or float64", "xla": "sparse CSR matrices", "meta": "values"}
+
+_TIE = 1e-4
+"""Values within about this share of the largest count as tied with it."""
+
+
 def to_tensor(value: Any, name: str) -> Tensor:
-    """Return a tensor as it is, and copy any other array of numbers into one on the CPU."""
+    """Return a tensor as it is, and copy any other array of numbers into one on the CPU.
+
+    The dtypes that torch can hardly compute with become the next that it can.
+    """
     if isinstance(value, Tensor):
-        return value
+        if value.dtype in (torch.uint16, torch.uint32, torch.uint64):
+            return value.long()
+        precision = precision_of(value)
+        return with_precision(value, torch.float32) if precision and precision.itemsize < 4 else value
+    if isinstance(value, tuple | list) and any(isinstance(item, Tensor) and item.requires_grad for item in value):
+        like = next(item for item in value if isinstance(item, Tensor))
+        return torch.stack([to_tensor(item, name).to(like) for item in value])
     array = np.asarray(value)
     if array.dtype.kind not in "biufc":
         raise TypeError(f"{name} must be a tensor or an array of numbers, not {type(value).__name__}.")
-    # torch takes neither foreign byte orders nor negative strides, and barely supports unsigned integers.
-    dtype = np.dtype(np.int64) if array.dtype.kind == "u" else array.dtype.newbyteorder("=")
+    # torch takes neither foreign byte orders nor negative strides.
+    replacements = {"e": "f", "g": "d", "G": "D"} | dict.fromkeys("BHILQ", "int64")
+    dtype = np.dtype(replacements.get(array.dtype.char, array.dtype.newbyteorder("=")))
     return torch.from_numpy(np.array(array, dtype=dtype, order="C"))
 
 
@@ -53,16 +72,56 @@ def safe_divide(numerator: Tensor | float, denominator: Tensor) -> Tensor:
     return numerator / torch.where(positive, denominator, 1) * positive
 
 
-def typical_level(image: Tensor) -> Tensor:
-    """Σ |u|² / Σ |u|: the level at which most of an image's mass lies, however much air is around it."""
-    peak = image.abs().max()
-    relative = safe_divide(image.abs(), peak)
-    return peak * safe_divide(relative.square().sum(), relative.sum())
+def typical_level(image: Tensor, ndim: int | None = None) -> Tensor:
+    """Σ |u|² / Σ |u|: the level at which most of an image's mass lies, however much air is around it.
+
+    With `ndim`, there is one for each case of a batch, `(*batch, 1, ...)`.
+    """
+    over: dict[str, Any] = {} if ndim is None else {"dim": last_axes(ndim), "keepdim": True}
+    largest = image.abs().amax(**over)
+    relative = safe_divide(image.abs(), largest)
+    return largest * safe_divide(relative.square().sum(**over), relative.sum(**over))
+
+
+def peak(values: Tensor, ndim: int) -> Tensor:
+    """The largest of `values` ≥ 0 over the last `ndim` axes, or as many as there are, kept with size 1.
+
+    Step sizes come from this, and symmetric scanners and normalised coils have many ties for it. There the plain
+    maximum has no derivative, so this is a softmax mean. It is at most 0.1 % lower.
+    """
+    if math.prod(values.shape[-ndim:]) == 1:
+        return values
+    axes = last_axes(min(ndim, values.ndim))
+    largest = values.detach().amax(axes, keepdim=True)
+    below = safe_divide(values - largest, largest)
+    shares = (below / _TIE).clamp(min=-50).exp()
+    return largest * (1 + (shares * below).sum(axes, keepdim=True) / shares.sum(axes, keepdim=True))
+
+
+def case_of(tensor: Tensor, index: tuple[int, ...], ndim: int) -> Tensor:
+    """One case of a tensor that has `ndim` axes a case, and whose leading ones broadcast to the batch of `index`."""
+    pairs = zip(reversed(index), reversed(tensor.shape[: max(tensor.ndim - ndim, 0)]), strict=False)
+    return tensor[tuple(number if size > 1 else 0 for number, size in pairs)[::-1]]
 
 
 def last_axes(count: int) -> tuple[int, ...]:
     """The last `count` axes, as negative indices."""
     return tuple(range(-count, 0))
+
+
+def brief(value: Any) -> str:
+    """As `repr`, with the shape in place of a large array."""
+    if isinstance(value, Tensor | np.ndarray):
+        return brief(value.tolist()) if math.prod(value.shape) <= 4 else f"<array of {tuple(value.shape)}>"
+    if isinstance(value, tuple | list):
+        items = [*map(brief, value[:3]), "...", brief(value[-1])] if len(value) > 6 else map(brief, value)
+        return "({})".format(", ".join(items)) if isinstance(value, tuple) else "[{}]".format(", ".join(items))
+    return f"{value:.4g}" if isinstance(value, float) else repr(value)
+
+
+def brief_fields(record: Any) -> str:
+    """A `__repr__` for a dataclass that holds images."""
+    return f"{type(record).__name__}({', '.join(f'{name}={brief(value)}' for name, value in vars(record).items())})"
 
 
 def check_finite(tensor: Tensor, name: str) -> None:
@@ -79,9 +138,10 @@ def image_shape(shape: int | Sequence[int]) -> Shape:
     return tuple(int(n) for n in sizes)
 
 
-def per_axis(value: float | Sequence[float], ndim: int, name: str, *, zero: bool = False) -> tuple[float, ...]:
+def per_axis(value: float | Sequence[float] | Tensor, ndim: int, name: str, *, zero: bool = False) -> tuple[float, ...]:
     """One positive length for each axis, from one number or `ndim` of them. `zero` also admits 0."""
-    values = np.asarray(value, dtype=float)
+    refuse_gradient(value, name)
+    values = np.asarray(value.tolist() if isinstance(value, Tensor) else value, dtype=float)
     if values.shape not in ((), (ndim,)):
         raise ValueError(f"{name} must be one number or {ndim}, one for each axis, not {value}.")
     if not (np.isfinite(values) & ((values >= 0) if zero else (values > 0))).all():
@@ -91,8 +151,7 @@ def per_axis(value: float | Sequence[float], ndim: int, name: str, *, zero: bool
 
 def check_constant(tensor: Tensor, name: str) -> None:
     """Check a tensor that defines an operator: it is finite, and expects no gradient, since it would get none."""
-    if tensor.requires_grad:
-        raise ValueError(f"{name} requires a gradient, but operators give one only to their input. Detach it.")
+    refuse_gradient(tensor, name)
     check_finite(tensor, name)
 
 
@@ -110,6 +169,15 @@ def check_broadcasts(tensor: Tensor, shape: Sequence[int], name: str) -> None:
         raise ValueError(
             f"{name} has the shape {tuple(tensor.shape)}, but must be one number or broadcast to {tuple(shape)}."
         )
+
+
+def check_device(*values: Any, meta: bool = False) -> None:
+    """Refuse a device that cannot run the solver. Values that name no device pass, and so may "meta"."""
+    for value in values:
+        device = value.device if isinstance(value, Tensor) else value
+        kind = str(device).partition(":")[0] if isinstance(device, str | torch.device) else ""
+        if kind in _LACKING and not (meta and kind == "meta"):
+            raise ValueError(f"The device {kind} cannot be used, since it has no {_LACKING[kind]}. Use cpu or cuda.")
 
 
 def check_count(count: Any, name: str) -> None:

@@ -2,7 +2,7 @@
 
 import copy
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import torch
@@ -31,6 +31,15 @@ def tensors_in(tree: Any) -> list[Tensor]:
     found: list[Tensor] = []
     map_tensors(found.append, tree)
     return found
+
+
+def nodes_in(tree: Any) -> Iterator[Any]:
+    """`tree` and all that it holds, at any depth."""
+    yield tree
+    if dataclasses.is_dataclass(tree) and not isinstance(tree, type):
+        tree = vars(tree)
+    for item in tree.values() if type(tree) is dict else tree if isinstance(tree, tuple | list) else ():
+        yield from nodes_in(item)
 
 
 def with_tensors(tree: Tree, tensors: Any) -> Tree:

@@ -8,7 +8,7 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -260,8 +260,9 @@ def tune_command(
     device: Device = "cpu",
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Start anew instead of resuming.")] = False,
     quiet: Quiet = False,
+    withheld: Annotated[bool, typer.Option("--withheld", help="Use no truth: predict withheld data instead.")] = False,
 ) -> None:
-    """Learn alpha and own_weight by gradient against SSIM. Run it again to resume."""
+    """Learn alpha and own_weight by gradient against SSIM or withheld data. Run it again to resume."""
     from jointrecon_torch.app.commands.tune.run import tune_config
 
     tune_config(
@@ -272,12 +273,39 @@ def tune_command(
         knots=knots,
         network=network,
         freeze=freeze or (),
+        withheld=withheld,
         device=device,
         overwrite=overwrite,
         steps=steps,
         learning_rate=learning_rate,
         progress=not quiet,
     )
+
+
+@app.command()
+def train(
+    out: Annotated[Path, typer.Option(metavar="FILE", help="The file for the network.")],
+    labels: Annotated[
+        list[Path] | None,
+        typer.Option(metavar="FILE", help="A label volume, to go on from the shipped network. May be repeated."),
+    ] = None,
+    tissues: Annotated[
+        list[str] | None,
+        typer.Option("--tissue", metavar="LABEL=TISSUE", help="Such as 2=grey, for each label. By default BrainWeb's."),
+    ] = None,
+    heads: Annotated[int, typer.Option(min=1, help="Slices to simulate.")] = 680,
+    steps: Annotated[int, typer.Option(min=1, help="Gradient steps.")] = 12000,
+    minutes: Annotated[float | None, typer.Option(min=0, help="Use fewer heads and steps, to end by then.")] = None,
+    voxel_size: Annotated[float | None, typer.Option(min=0.5, max=8, help="In mm. By default 1, 1.4 and 2.")] = None,
+    device: Device = "cpu",
+    overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace the file --out.")] = False,
+    quiet: Quiet = False,
+) -> None:
+    """Train the network of the learned step. Without options, this makes the shipped one."""
+    from jointrecon_torch.app.commands.train.run import train as train_network
+
+    limits: dict[str, Any] = {"heads": heads, "steps": steps, "minutes": minutes, "voxel_size": voxel_size}
+    train_network(out, labels or (), tissues or (), **limits, device=device, overwrite=overwrite, quiet=quiet)
 
 
 @app.command()

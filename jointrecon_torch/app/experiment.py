@@ -21,6 +21,7 @@ from jointrecon_torch.app.loading.scans import layout_of, on_grid
 from jointrecon_torch.app.loading.simulated import make_phantom, subject_of
 from jointrecon_torch.model.channel import Channel
 from jointrecon_torch.solvers.result import Result
+from jointrecon_torch.tensors import check_device
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,6 +122,7 @@ def build(config: Config, beside: Path, data: str | os.PathLike[str] | None = No
 
 
 def checked_device(name: str) -> torch.device:
+    check_device(name)
     try:
         device = torch.device(name)
     except RuntimeError:

@@ -1,4 +1,4 @@
-"""A training case: scans, and the truth that their reconstruction is scored against."""
+"""A training case: scans, and any truth that their reconstruction is scored against."""
 
 import functools
 from collections.abc import Sequence
@@ -10,7 +10,7 @@ from torch import Tensor
 
 from jointrecon_torch.learning.ssim import ssim
 from jointrecon_torch.model.channel import Channel
-from jointrecon_torch.operators.base import LinearOperator
+from jointrecon_torch.operators.stacked import stacked
 from jointrecon_torch.solvers.inputs import checked_channels
 from jointrecon_torch.solvers.parameters import per_channel
 from jointrecon_torch.tensors import check_broadcasts, check_finite, last_axes, to_tensor
@@ -23,7 +23,8 @@ class Case:
 
     Args:
         channels: The scans.
-        truths: An image for each channel; None for one that is not scored.
+        truths: An image for each channel; None for one that is not scored. A case without any can be tuned by
+            its withheld data.
         data_ranges: The span of each truth's values, for SSIM. By default from 0 to its largest.
         region: The mask to score over, or a list with one for each channel.
         priors: The subject's known images, as in `coupled_bregman`.
@@ -38,7 +39,7 @@ class Case:
     def __init__(
         self,
         channels: Channel | Sequence[Channel],
-        truths: Any,
+        truths: Any = None,
         data_ranges: Any = None,
         region: Any = None,
         priors: Sequence[Any] = (),
@@ -50,17 +51,22 @@ class Case:
             listed = per_channel(values, count, name) if isinstance(values, Sequence) else [values] * count
             return [None if value is None else _image(value, first, name) for value in listed]
 
-        if count > 1 and not isinstance(truths, Sequence):
+        if count > 1 and not isinstance(truths, Sequence | None):
             raise TypeError("truths must be a list with an image, or None, for each channel.")
         self.truths, self.regions = images(truths, "truths"), images(region, "region")
-        if all(truth is None for truth in self.truths):
-            raise ValueError("A case needs the truth of at least one channel.")
         spans = zip(self.truths, per_channel(data_ranges, count, "data_ranges"), strict=True)
         self.data_ranges = [None if truth is None else _range(truth, span, first) for truth, span in spans]
         self.priors = [_image(prior, first, "A prior") for prior in priors]
 
+    @property
+    def scored(self) -> bool:
+        """Whether any channel has a truth."""
+        return any(truth is not None for truth in self.truths)
+
     def ssim(self, images: Sequence[Tensor]) -> Tensor:
         """The differentiable SSIM of each scored channel, `(*batch, channels)`. Its sum is the joint SSIM."""
+        if not self.scored:
+            raise ValueError("SSIM needs the truth of at least one channel. Give one, or tune by withheld data.")
         rows = zip(images, self.truths, self.data_ranges, self.regions, strict=True)
         scores = [
             ssim(image / span, truth / span, 1.0, region, ndim=len(self.channels[0].shape))
@@ -76,7 +82,7 @@ class Case:
 
     @staticmethod
     def stack(cases: Sequence["Case"]) -> "Case":
-        """Cases with equal operators as one batch: the `collate_fn` of a `DataLoader`."""
+        """Cases as one batch: the `collate_fn` of a `DataLoader`. Their operators may differ, but not their shapes."""
         if len({(len(c.channels), len(c.priors), c.channels[0].batch) for c in cases}) != 1:
             raise ValueError("A batch needs one or more cases, alike in their channels and priors.")
         channels = [_stacked_channel(scans) for scans in zip(*(c.channels for c in cases), strict=True)]
@@ -122,33 +128,15 @@ def _stacked(values: Sequence[Any], name: str) -> Tensor | None:
 
 def _stacked_channel(scans: Sequence[Channel]) -> Channel:
     first = scans[0]
-    kinds = {(type(s.fidelity), len(tensors_in(s.fidelity)), s.nonnegative) for s in scans}
-    if len(kinds) > 1 or not all(_equal(scan.operator, first.operator) for scan in scans[1:]):
+    try:
+        if len({(type(s.fidelity), len(tensors_in(s.fidelity)), s.nonnegative) for s in scans}) > 1:
+            raise ValueError("their fidelities or their constraints differ")
+        operator = stacked([scan.operator for scan in scans])
+    except ValueError as error:
         raise ValueError(
-            f"The cases differ in the operator or the fidelity of {first.name}, so they cannot form a batch. "
-            "Share one operator among them, or load them one by one with batch_size=None."
-        )
+            f"The cases' channels {first.name} cannot form a batch, since {error}. Make them alike, or load them one "
+            "by one with batch_size=None."
+        ) from None
     parts = [[part.expand(scan.data.shape) for part in tensors_in(scan.fidelity)] for scan in scans]
-    return replace(first, fidelity=with_tensors(first.fidelity, map(torch.stack, zip(*parts, strict=True))))
-
-
-def _equal(first: LinearOperator, second: LinearOperator) -> bool:
-    """Whether two operators act alike, which their effect on one irregular image shows."""
-    if first is second:
-        return True
-    if (first.shape, first.data_shape, first.precision) != (
-        second.shape,
-        second.data_shape,
-        second.precision,
-    ):
-        return False
-    device = next((buffer.device for buffer in first.buffers()), None)
-    probe = irregular(first.shape).to(device, first.precision or torch.get_default_dtype())
-    one, other = first(probe), second(probe)
-    return bool((one - other).norm() <= 1e-6 * one.norm())
-
-
-def irregular(shape: Sequence[int]) -> Tensor:
-    """Fixed values in [−1, 1] without a pattern, in float64 on the CPU."""
-    index = torch.arange(torch.Size(shape).numel(), dtype=torch.float64, device="cpu")
-    return index.square().cos().reshape(tuple(shape))
+    fidelity = with_tensors(first.fidelity, map(torch.stack, zip(*parts, strict=True)))
+    return replace(first, operator=operator, fidelity=fidelity)

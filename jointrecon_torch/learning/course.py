@@ -15,19 +15,23 @@ class Tuning:
     names: tuple[str, ...]
     """The channels."""
     training: list[float] = field(default_factory=list)
-    """The joint SSIM: summed over the channels, and averaged over the cases."""
+    """The `measure`, averaged over the cases. Higher is better."""
     validation: list[float] = field(default_factory=list)
     """The same for the validation cases; empty without any."""
     parameters: list[dict[str, list[float]]] = field(default_factory=list)
     """`CoupledBregman.summary()`."""
     warnings: list[str] = field(default_factory=list)
     """Reasons to doubt the images of the best step, each under the number of its case."""
+    measure: str = "joint SSIM"
+    """What was maximised. The built-in measures are sums over the channels."""
+    batched: bool = False
+    """Whether each step had other training cases, so that their scores cannot be compared."""
 
     @property
     def best_step(self) -> int:
         """The step whose parameters the model keeps: the best in validation, or else in training."""
         scores = self.validation or self.training
-        return scores.index(max(scores))
+        return len(scores) - 1 if self.batched and not self.validation else scores.index(max(scores))
 
     def plot(self) -> "Figure":
         """The scores and the parameters over the steps."""
@@ -36,7 +40,7 @@ class Tuning:
 
         kinds = list(self.parameters[0])
         figure = Figure(figsize=(4 * (1 + len(kinds)), 3.2), layout="constrained")
-        panels = figure.subplots(1, 1 + len(kinds))
+        panels = figure.subplots(1, 1 + len(kinds), squeeze=False)[0]
         for label, scores, style in (
             ("training", self.training, ".-k"),
             ("validation", self.validation, ".-g"),
@@ -44,10 +48,12 @@ class Tuning:
             if scores:
                 panels[0].plot(scores, style, label=label)
         for axes, kind in zip(panels[1:], kinds, strict=True):
-            for index, name in enumerate(self.names):
+            for index in range(len(self.parameters[0][kind])):
+                name = self.names[index] if index < len(self.names) else f"channel {index}"
                 axes.plot([step[kind][index] for step in self.parameters], ".-", label=name.replace("$", r"\$"))
-        panels[1].set_yscale("log")
-        for axes, title in zip(panels, ["joint SSIM", *kinds], strict=True):
+        if kinds:
+            panels[1].set_yscale("log")
+        for axes, title in zip(panels, [self.measure, *kinds], strict=True):
             axes.axvline(self.best_step, color="grey", linestyle=":", label="best")
             axes.set(title=title, xlabel="gradient step")
             axes.xaxis.set_major_locator(MaxNLocator(integer=True))
@@ -61,7 +67,11 @@ class Tuning:
             for label, scores in (("training", self.training), ("validation", self.validation))
             if scores
         ]
-        return f"Joint SSIM at step {best} of {len(self.training) - 1}, the best: {', '.join(parts)}"
+        measure, which = (
+            self.measure[0].upper() + self.measure[1:],
+            "last" if self.batched and not self.validation else "best",
+        )
+        return f"{measure} at step {best} of {len(self.training) - 1}, the {which}: {', '.join(parts)}"
 
     def _repr_png_(self) -> bytes:
         """Shows the plot in a notebook."""

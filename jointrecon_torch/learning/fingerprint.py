@@ -9,8 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from jointrecon_torch.learning.case import irregular
 from jointrecon_torch.model.channel import Channel
+from jointrecon_torch.operators.spectrum import irregular
+from jointrecon_torch.solvers.additions.learned.addition import Learned
 
 
 @torch.no_grad()
@@ -23,6 +24,9 @@ def fingerprint(value: Any) -> Any:
         tensor = torch.as_tensor(value).cpu().to(torch.complex128)
         product = complex((tensor * irregular(tensor.shape)).sum())
         return [str(tuple(tensor.shape)), (float(tensor.norm()), product.real, product.imag)]
+    if isinstance(value, Learned):  # A network counts by its weights, wherever its file lies.
+        weights = [tensor for tensor in value.module.state_dict(keep_vars=True).values() if not tensor.requires_grad]
+        return ["Learned", fingerprint([weights, value.every, value.trust, value.ndim])]
     if dataclasses.is_dataclass(value):
         # A field that is newer than the checkpoint's format counts only if it is set, so that older checkpoints match.
         fields = (field for field in dataclasses.fields(value) if field.metadata.get("added"))

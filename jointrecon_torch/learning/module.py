@@ -16,6 +16,7 @@ from jointrecon_torch.solvers.inputs import checked_channels
 from jointrecon_torch.solvers.parameters import Parameter, Schedule, per_channel
 from jointrecon_torch.solvers.result import Result
 from jointrecon_torch.tensors import check_count, to_tensor
+from jointrecon_torch.trees import nodes_in
 
 NAMES = ("alpha", "own_weight")
 
@@ -27,7 +28,8 @@ class CoupledBregman(nn.Module):
 
     Args:
         alpha: The start for each channel: a number, a map or a `Schedule`. It is learned in that form.
-        own_weight: The same, or one for all. None if `weights` gives the full matrix, which is not learned.
+        own_weight: The same, or one for all. None if `weights` gives the full matrix. That is learned if it is an
+            `nn.Parameter`, and its rows are then scaled to a sum of 1.
         iterations: For each channel, or for all.
         knots: Learn schedules that interpolate this many values, evenly spread over the iterations.
         network: Makes maps for each subject, such as a `MapNetwork`. It gets the plain reconstructions in
@@ -35,6 +37,7 @@ class CoupledBregman(nn.Module):
             what to add to each log α, and then to the logit of each own weight.
         frozen: What stays as given: "alpha", "own_weight", or one channel's, such as "own_weight.1".
         options: Further keywords of `coupled_bregman`. Here `gradient` is "damped" by default, and `pool` is ignored.
+            Parameters among them, and the modules of learned steps, become part of the model.
     """
 
     def __init__(
@@ -80,6 +83,11 @@ class CoupledBregman(nn.Module):
         self.network = network
         # A pooled image does not depend on the parameters that are to be learned.
         self.options = {"gradient": "damped"} | {name: value for name, value in options.items() if name != "pool"}
+        held = list(nodes_in(self.options))
+        if modules := [node for node in held if isinstance(node, nn.Module)]:
+            self.given_modules = nn.ModuleList(dict.fromkeys(modules))
+        if tensors := [node for node in held if isinstance(node, nn.Parameter)]:
+            self.given_parameters = nn.ParameterList(dict.fromkeys(tensors))
 
     def forward(self, case: Case | Channel | Sequence[Channel], **changes: Any) -> Result:
         """Reconstruct. Keywords, such as a `callback`, go to `coupled_bregman` and replace the model's."""
@@ -106,7 +114,10 @@ class CoupledBregman(nn.Module):
                 values = bounded(name, steps)
                 value = values[0] if len(values) == 1 else Schedule(values)
                 arguments[name] = (*arguments.get(name, ()), value)
-        return {**arguments, "iterations": self.iterations, **self.options}
+        arguments |= {"iterations": self.iterations, **self.options}
+        if isinstance(matrix := self.options.get("weights"), nn.Parameter):
+            arguments["weights"] = matrix.abs() / matrix.abs().sum(1, keepdim=True)
+        return arguments
 
     @torch.no_grad()
     def summary(self) -> dict[str, list[float]]:

@@ -1,87 +1,167 @@
-"""The mean joint SSIM of a model over cases that the ranks share, and its gradient."""
+"""The mean score of a model over cases that the ranks share, and its gradient."""
 
+import itertools
+import logging
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sized
 from typing import Any
 
 import torch
+from torch import Tensor, nn
 
 from jointrecon_torch.learning import ranks
 from jointrecon_torch.learning.case import Case
 from jointrecon_torch.learning.fingerprint import fingerprint
 from jointrecon_torch.learning.module import CoupledBregman
+from jointrecon_torch.learning.scores import Loss, measure_of
 from jointrecon_torch.solvers.inner.settings import BREGMAN_SOLVER, with_fusion_decided
 from jointrecon_torch.solvers.parameters import per_channel
 
+_log = logging.getLogger(__name__)
+
+
+class Source:
+    """The training or the validation cases. Of a list, this rank holds its share, and reads no others.
+
+    A loader, which is anything that can only be iterated, is each rank's own.
+    """
+
+    def __init__(self, given: Any, first_number: int = 0) -> None:
+        given = [given] if isinstance(given, Case) else given
+        self.is_loader = not hasattr(given, "__getitem__")
+        if self.is_loader and not isinstance(given, Iterable):
+            raise TypeError(f"Cases come as a Case, a list of them or a DataLoader, not as a {type(given).__name__}.")
+        self._given, self.count = given, 0 if self.is_loader else len(given)
+        own = (number - first_number for number in ranks.share(first_number + self.count))
+        self.cases = {index: given[index] for index in own if index >= 0}
+
+    def whole(self) -> Iterable[tuple[int, Any]]:
+        """Each of this rank's cases or batches, with a number that no other rank has."""
+        return zip(ranks.share(2**62), self._given, strict=False) if self.is_loader else self.cases.items()
+
+    def steps(self) -> Iterator[dict[int, Any]]:
+        """What each step takes: all of a list, and the next batch of a loader."""
+        while not self.is_loader:
+            yield self.cases
+        for epoch in itertools.count():
+            getattr(getattr(self._given, "sampler", None), "set_epoch", int)(epoch)
+            batches = None
+            for number, batch in self.whole():
+                yield (batches := {number: batch})
+            if batches is None:
+                raise ValueError("The loader gives no more cases. Give one that can be iterated again, or fewer steps.")
+
+    def fingerprint(self) -> Any:
+        """A loader is known only by its size, since it may shuffle and simulate."""
+        if self.is_loader:
+            dataset = getattr(self._given, "dataset", None)
+            return ["loader", repr(len(dataset) if isinstance(dataset, Sized) else None)]
+        return ranks.merged({index: fingerprint(case) for index, case in self.cases.items()})
+
 
 class Objective:
-    """Holds this rank's cases, numbered with the training ones first. It reads no others."""
+    """`warnings` are those of the last evaluation's results, on all ranks."""
 
-    def __init__(
-        self,
-        model: CoupledBregman,
-        cases: Case | Sequence[Case],
-        validation: Case | Sequence[Case],
-        steps: int,
-    ) -> None:
-        if not isinstance(model, CoupledBregman):
-            raise TypeError(f"The model must be a CoupledBregman, not {type(model).__name__}.")
-        cases, validation = ([c] if isinstance(c, Case) else c for c in (cases, validation))
-        self.model, self.steps, self.count = model, steps, len(cases)
-        self.learned = [parameter for parameter in model.parameters() if parameter.requires_grad]
-        if not self.count or not self.learned:
+    def __init__(self, model: nn.Module, cases: Any, validation: Any, loss: Loss | str | None, steps: int) -> None:
+        if not isinstance(model, nn.Module):
+            raise TypeError(f"The model must be a CoupledBregman or another nn.Module, not {type(model).__name__}.")
+        self.model, self.steps, self.warnings = model, steps, list[str]()
+        self.solvers = [module for module in model.modules() if isinstance(module, CoupledBregman)]
+        self.learned = {name: p for name, p in model.named_parameters() if p.requires_grad}
+        self.training = Source(cases)
+        if not (self.training.count or self.training.is_loader) or not self.learned:
             raise ValueError("Tuning needs at least one case, and a parameter that is not frozen.")
-        self.cases = {
-            i: cases[i] if i < self.count else validation[i - self.count]
-            for i in ranks.share(self.count + len(validation))
-        }
-        if not all(isinstance(case, Case) for case in self.cases.values()):
-            raise TypeError("Each case must be a Case, as in Case(channels, truths).")
-        names = ranks.merged({i: tuple(str(c.name) for c in case.channels) for i, case in self.cases.items()})
-        if wrong := [len(listed) for listed in names if len(listed) != len(model.alpha)]:
+        self.validation = Source(validation, self.training.count)
+        first = next(batches := self.training.steps())
+        self._batches = itertools.chain([first], batches)
+        _note_untrained(model, first.values())
+        described = ranks.merged({index: _description(case) for index, case in first.items()})
+        self.measure = measure_of(loss, [scored for _, scored in described])
+        self.names = described[0][0]
+        described += ranks.merged({index: _description(case) for index, case in self.validation.cases.items()})
+        if isinstance(model, CoupledBregman) and (
+            wrong := [len(names) for names, _ in described if len(names) not in (0, len(model.alpha))]
+        ):
             raise ValueError(f"The model has alpha for {len(model.alpha)} channels, but a case has {wrong[0]}.")
-        self.names = names[0]
 
     def evaluate(self, with_gradient: bool) -> tuple[float, float | None]:
         """The training and the validation score. The parameters' `grad` becomes that of minus the first."""
         # Sums in float64 make the result all but independent of how the cases are shared.
-        sums = [torch.zeros_like(p, dtype=torch.float64, device="cpu") for p in self.learned]
-        scores, mode = {}, self.model.training
-        for index, case in self.cases.items():
-            self.model.train(index < self.count)
-            with torch.set_grad_enabled(with_gradient and index < self.count):
-                joint = case.ssim(self.model(case, solver=self._solvers(case)).images).sum(-1)
-                if joint.requires_grad:
-                    gradients = torch.autograd.grad(-joint.sum(), self.learned, materialize_grads=True)
-                    sums = [total + gradient.cpu() for total, gradient in zip(sums, gradients, strict=True)]
-            scores[index] = joint.detach().flatten().tolist()
-        self.model.train(mode)
+        parameters = list(self.learned.values())
+        sums = [
+            torch.zeros_like(p, dtype=torch.promote_types(p.dtype, torch.float64), device="cpu") for p in parameters
+        ]
+        modes, self.warnings = {module: module.training for module in self.model.modules()}, []
+        try:
+            with torch.set_grad_enabled(with_gradient):
+                training = self._scores(next(self._batches).items(), "Case", sums)
+            with torch.no_grad():
+                validation = self._scores(self.validation.whole(), "Validation case", None)
+        finally:
+            for module, mode in modes.items():
+                module.training = mode
 
-        listed = ranks.merged(scores)
-        training, validation = (
-            [s for case in part for s in case] for part in (listed[: self.count], listed[self.count :])
-        )
         totals = [torch.stack(parts).sum(0) for parts in zip(*ranks.gathered(sums), strict=True)]
         if not (math.isfinite(sum(training + validation)) and all(t.isfinite().all() for t in totals)):
-            raise ValueError("The joint SSIM or its gradient is not finite. Lower the learning rates.")
-        for parameter, total in zip(self.learned, totals, strict=True):
+            raise ValueError(f"The {self.measure.name} or its gradient is not finite. Lower the learning rates.")
+        for parameter, total in zip(parameters, totals, strict=True):
             parameter.grad = (total / len(training)).to(parameter)
         return sum(training) / len(training), sum(validation) / len(validation) if validation else None
 
+    def _scores(self, cases: Iterable[tuple[int, Any]], label: str, sums: list[Tensor] | None) -> list[float]:
+        """Those of all ranks. For training, minus their gradients are added to `sums`."""
+        self.model.train(sums is not None)
+        scores, warnings = {}, {}
+        for number, case in cases:
+
+            def run(given: Any, number: int = number) -> Any:
+                output = self.model(given, **self._options(given))
+                warnings[number] = [f"{label} {number + 1}: {text}" for text in getattr(output, "warnings", ())]
+                return output
+
+            score = self.measure.score(run, case)
+            if sums is not None and score.requires_grad:
+                found = torch.autograd.grad(-score.sum(), list(self.learned.values()), materialize_grads=True)
+                sums[:] = [total + gradient.cpu() for total, gradient in zip(sums, found, strict=True)]
+            elif sums is not None and torch.is_grad_enabled():
+                raise ValueError("The loss does not depend on any parameter of the model. Do not detach the images.")
+            scores[number] = score.detach().flatten().tolist()
+        self.warnings += itertools.chain(*ranks.merged(warnings))
+        return list(itertools.chain(*ranks.merged(scores)))
+
+    def summary(self) -> dict[str, list[float]]:
+        """That of the model's first `CoupledBregman`."""
+        return self.solvers[0].summary() if self.solvers else {}
+
     def fingerprints(self) -> dict[str, Any]:
         """What a checkpoint has to share with this tuning. A network's random start does not count."""
-        model, cases = self.model, ranks.merged({i: fingerprint(case) for i, case in self.cases.items()})
-        layout = [(name, tuple(p.shape), p.requires_grad) for name, p in model.named_parameters()]
+        layout = [(name, tuple(p.shape), p.requires_grad) for name, p in self.model.named_parameters()]
+        settings = [part for solver in self.solvers for part in (solver.iterations, solver.options)]
         return {
-            "cases": cases[: self.count],
-            "validation cases": cases[self.count :],
-            "starting values": fingerprint([*model.alpha, *model.own_weight]),
-            "settings": fingerprint([model.iterations, model.options, layout]),
+            "cases": self.training.fingerprint(),
+            "validation cases": self.validation.fingerprint(),
+            "starting values": fingerprint([p for solver in self.solvers for p in (*solver.alpha, *solver.own_weight)]),
+            "settings": fingerprint([*settings, layout]),
         }
 
-    def _solvers(self, case: Case) -> list[Any]:
+    def _options(self, case: Any) -> dict[str, Any]:
         """The model's solvers, compiled if the whole tuning repays that, though one run would not."""
+        if not (isinstance(self.model, CoupledBregman) and isinstance(case, Case)):
+            return {}
         given = per_channel(self.model.options.get("solver"), len(case.channels), "solver")
         solvers, first = [solver or BREGMAN_SOLVER for solver in given], case.channels[0]
-        pixels = math.prod((*first.batch, *first.shape))
-        return with_fusion_decided(solvers, self.model.iterations, pixels, runs=self.steps * self.count)
+        pixels, runs = math.prod((*first.batch, *first.shape)), self.steps * (self.training.count or 1)
+        return {"solver": with_fusion_decided(solvers, self.model.iterations, pixels, runs)}
+
+
+def _note_untrained(model: nn.Module, cases: Iterable[Any]) -> None:
+    """An operator's Parameter that the model does not hold would stay as it is, without a word."""
+    own, channels = set(model.parameters()), [c for case in cases if isinstance(case, Case) for c in case.channels]
+    named = ((f"{n} of {c.name}", p) for c in channels for n, p in c.operator.named_parameters())
+    if names := sorted({name for name, parameter in named if parameter.requires_grad and parameter not in own}):
+        _log.warning("%s will not be trained. Make it an attribute of the model.", " and ".join(names))
+
+
+def _description(case: Any) -> tuple[tuple[str, ...], bool]:
+    """The names of its channels, and whether it has a truth."""
+    return (tuple(str(c.name) for c in case.channels), case.scored) if isinstance(case, Case) else ((), True)

@@ -1,24 +1,24 @@
-"""Maximises the joint SSIM of a `CoupledBregman` by gradient."""
+"""Trains a model by gradient, with a checkpoint after each step."""
 
 import copy
 import math
 import os
 import tempfile
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable
 from dataclasses import asdict, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from jointrecon_torch.learning import checkpoint as files
+from jointrecon_torch import checkpoint as files
 from jointrecon_torch.learning import ranks
 from jointrecon_torch.learning.case import Case
 from jointrecon_torch.learning.course import Tuning
 from jointrecon_torch.learning.fingerprint import alike, fingerprint
-from jointrecon_torch.learning.module import CoupledBregman
 from jointrecon_torch.learning.objective import Objective
+from jointrecon_torch.learning.scores import Loss
 from jointrecon_torch.tensors import check_count
 
 _HALVING_STEPS = 15
@@ -31,27 +31,36 @@ remember 10 and 1000, and would overshoot."""
 
 
 def tune(
-    model: CoupledBregman,
-    cases: Case | Sequence[Case],
-    validation: Case | Sequence[Case] = (),
+    model: nn.Module,
+    cases: Case | Iterable[Any],
+    validation: Case | Iterable[Any] = (),
     *,
+    loss: Loss | Literal["ssim", "withheld"] | None = None,
     steps: int = 30,
     learning_rate: float = 0.4,
     network_learning_rate: float = 0.01,
+    optimiser: torch.optim.Optimizer | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     progress: bool = True,
     callback: Callable[[Tuning], Any] | None = None,
 ) -> Tuning:
-    """Tune `model` with Adam, and leave it with the best parameters seen, even if interrupted.
+    """Train all parameters of `model`, and leave it with the best ones seen, even if interrupted.
 
     Within a `torch.distributed` process group the ranks share the cases, and all must make the same call.
 
     Args:
-        cases: A step takes the gradient of each, one after the other. They may differ in size and operators.
-        validation: Scored at every step. If there are any, they decide which step is the best.
+        model: A `CoupledBregman`, or any module. It gets a case, and returns a `Result` or an image for each channel.
+        cases: Of a list, a step takes the gradient of each, one after the other. They may differ in size and
+            operators. Of a `DataLoader`, a step takes the next batch.
+        validation: Scored whole at every step. If there are any, they decide which step is the best. Otherwise the
+            training cases do, or with a `DataLoader` the last step is.
+        loss: "ssim" maximises the joint SSIM. "withheld" needs no truth: the model gets four fifths of each
+            channel's data, and has to predict the rest. By default the first, if the cases have a truth. A function
+            `loss(output, case)` gives a tensor to minimise; cases and outputs may then be anything.
         steps: Gradient steps, including those that the checkpoint holds.
         learning_rate: About how far a first step moves log α and the logit of an own weight.
-        network_learning_rate: The same for the weights of the model's network.
+        network_learning_rate: The same for all other parameters.
+        optimiser: Instead of Adam with those two rates.
         checkpoint: A file that is written after each step. If it exists, the tuning goes on from it.
         progress: Show a progress bar.
         callback: Gets the course so far after each step, and ends the tuning by returning a true value.
@@ -62,26 +71,24 @@ def tune(
     rates = (learning_rate, network_learning_rate)
     if not all(0 < rate < math.inf for rate in rates):
         raise ValueError(f"The learning rates must be finite and above 0, not {rates[0]} and {rates[1]}.")
-    objective = Objective(model, cases, validation, steps)
-    groups = [[*model.alpha, *model.own_weight], list(model.network.parameters()) if model.network else []]
-    optimiser = torch.optim.Adam([{"params": group} for group in groups], betas=_MOMENTA)
+    objective, scheduled = Objective(model, cases, validation, loss, steps), optimiser is None
+    optimiser = optimiser or _adam(objective)
+    stepped = {parameter for group in optimiser.param_groups for parameter in group["params"]}
+    if left := [name for name, parameter in objective.learned.items() if parameter not in stepped]:
+        raise ValueError(f"The optimiser lacks the parameter {left[0]}. Add it, or freeze it by requires_grad_(False).")
 
     path = None if checkpoint is None else Path(checkpoint)
     problem = {"learning rates": fingerprint(rates), **objective.fingerprints()} if path else {}
-    start = {"model": _state(model), "best": _state(model), "course": asdict(Tuning(objective.names))}
-    saved = ranks.from_first(lambda: _resumed(path, problem, steps) or start)
+    course = Tuning(objective.names, measure=objective.measure.name, batched=objective.training.is_loader)
+    start = {"model": _state(model), "best": _state(model), "course": asdict(course)}
+    saved = ranks.from_first(lambda: _resumed(path, problem, course.measure, steps) or start)
     model.load_state_dict(saved["model"])
     if "optimiser" in saved:
-        optimiser.load_state_dict(saved["optimiser"])
+        _load_optimiser(optimiser, saved["optimiser"])
     course, best = Tuning(**saved["course"]), saved["best"]
 
     done, hidden = len(course.training), not (progress and ranks.is_first())
     bar = tqdm(desc="Tuning", total=steps, initial=done, unit="step", disable=hidden)
-    warnings: dict[int, tuple[str, ...]] = {}
-    numbers = {id(case): number for number, case in objective.cases.items()}
-    hook = model.register_forward_hook(
-        lambda _, given, result: warnings.update({numbers[id(given[0])]: result.warnings})
-    )
     try:
         for step in range(done, steps + 1):
             training, checked = objective.evaluate(with_gradient=step < steps)
@@ -89,47 +96,51 @@ def tune(
                 course,
                 training=[*course.training, training],
                 validation=[] if checked is None else [*course.validation, checked],
-                parameters=[*course.parameters, model.summary()],
+                parameters=[*course.parameters, objective.summary()],
             )
             if course.best_step == step:
-                best, course = _state(model), replace(course, warnings=_labelled(warnings, objective.count))
+                best, course = _state(model), replace(course, warnings=objective.warnings)
             stop = any(ranks.gathered(callback is not None and bool(callback(course))))
             if step < steps:
-                for group, rate in zip(optimiser.param_groups, rates, strict=True):
+                for group, rate in zip(optimiser.param_groups, rates if scheduled else (), strict=False):
                     group["lr"] = rate / (1 + step / _HALVING_STEPS)
                 optimiser.step()
                 if path and ranks.is_first():
                     state = {"model": _state(model), "optimiser": optimiser.state_dict(), "best": best}
                     files.save(path, "checkpoint", {"problem": problem, "course": asdict(course), **state})
-                scores = f"joint SSIM {training:.4f}" + ("" if checked is None else f", validation {checked:.4f}")
+                scores = f"{course.measure} {training:.4f}" + ("" if checked is None else f", validation {checked:.4f}")
                 bar.set_postfix_str(scores, refresh=False)
                 bar.update()
             if stop:
                 break
     finally:
-        hook.remove()
         bar.close()
         model.load_state_dict(best)
         model.zero_grad()
     return course
 
 
-def _labelled(warnings: dict[int, tuple[str, ...]], training: int) -> list[str]:
-    """The warnings of all ranks, whose cases are numbered with the `training` ones first."""
-    everything = sorted(item for part in ranks.gathered(warnings) for item in part.items())
-    return [
-        (f"Case {number + 1}" if number < training else f"Validation case {number + 1 - training}") + f": {text}"
-        for number, texts in everything
-        for text in texts
-    ]
+def _adam(objective: Objective) -> torch.optim.Adam:
+    """With one group for the solvers' own parameters, and one for their networks and then all others."""
+    solvers = objective.solvers
+    own = dict.fromkeys(p for solver in solvers for p in (*solver.alpha, *solver.own_weight))
+    modules = [*(solver.network for solver in solvers if solver.network), objective.model]
+    others = dict.fromkeys(p for module in modules for p in module.parameters() if p not in own)
+    return torch.optim.Adam([{"params": list(group)} for group in (own, others)], betas=_MOMENTA)
 
 
-def _state(model: CoupledBregman) -> dict[str, Any]:
+def _load_optimiser(optimiser: torch.optim.Optimizer, state: dict[str, Any]) -> None:
+    """A checkpoint of release 0.1.0 lacks those of the last group's parameters that are not the network's."""
+    state["param_groups"][-1]["params"] = optimiser.state_dict()["param_groups"][-1]["params"]
+    optimiser.load_state_dict(state)
+
+
+def _state(model: nn.Module) -> dict[str, Any]:
     items = model.state_dict().items()
     return {k: v.to("cpu", copy=True) if isinstance(v, Tensor) else copy.deepcopy(v) for k, v in items}
 
 
-def _resumed(path: Path | None, problem: dict[str, Any], steps: int) -> dict[str, Any] | None:
+def _resumed(path: Path | None, problem: dict[str, Any], measure: str, steps: int) -> dict[str, Any] | None:
     if path is None:
         return None
     if not path.exists():
@@ -137,7 +148,8 @@ def _resumed(path: Path | None, problem: dict[str, Any], steps: int) -> dict[str
         tempfile.TemporaryFile(dir=path.parent).close()  # Fails now, rather than after the first step.
         return None
     saved = files.load(path, "checkpoint")
-    if differing := [name for name in problem if not alike(problem[name], saved["problem"].get(name))]:
+    differing = [name for name in problem if not alike(problem[name], saved["problem"].get(name))]
+    if differing := differing + ["losses"] * (Tuning(**saved["course"]).measure != measure):
         raise ValueError(
             f"{path} belongs to a tuning with other {' and '.join(differing)}. Move it away to start anew."
         )

@@ -1,18 +1,20 @@
 """One scan: its operator, its data and the constraint on its image."""
 
-import copy
 import functools
+import itertools
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from jointrecon_torch.model.fidelities import Fidelity
 from jointrecon_torch.operators.base import LinearOperator, Subset
-from jointrecon_torch.tensors import Shape, precision_of, with_precision
-from jointrecon_torch.trees import map_tensors
+from jointrecon_torch.tensors import Shape, check_broadcasts, check_device, precision_of, with_precision
+from jointrecon_torch.tracking import is_tracked
+from jointrecon_torch.trees import map_tensors, nodes_in
 
 _PIECE = 2**17
 """Entries of the data."""
@@ -41,8 +43,8 @@ class Channel:
                 f"not {type(self.operator).__name__} and {type(self.fidelity).__name__}."
             )
         precision = self.operator.precision or precision_of(self.data) or torch.get_default_dtype()
-        if precision not in (torch.float32, torch.float64):
-            raise TypeError(f"The solver needs float32 or float64, not {precision}. Convert the data.")
+        check_device(self.data)
+        precision = torch.promote_types(precision, torch.float32)
         self.fidelity = map_tensors(functools.partial(with_precision, precision=precision), self.fidelity)
         buffer = next(self.operator.buffers(), None)
         if buffer is not None and buffer.device != self.data.device:
@@ -55,6 +57,10 @@ class Channel:
             raise ValueError(
                 f"{type(self.operator).__name__} gives data of shape {expected}, but the data have the shape "
                 f"{tuple(self.data.shape)}. Check the geometry and the order of the axes."
+            )
+        if self.operator.batch:
+            check_broadcasts(
+                blank.new_empty(self.operator.batch), self.batch, "The operator's batch, beside the data's,"
             )
 
     @property
@@ -71,6 +77,16 @@ class Channel:
     def batch(self) -> Shape:
         """The batch dimensions; empty for a single case."""
         return tuple(self.data.shape[: -len(self.operator.data_shape)])
+
+    @property
+    def learns(self) -> bool:
+        """Whether PyTorch is differentiating something within its operator, or within a module of its fidelity."""
+        modules = (node for node in nodes_in(self.fidelity) if isinstance(node, nn.Module))
+        return self.operator.learns or any(is_tracked(p) for module in modules for p in module.parameters())
+
+    def indices(self) -> Iterator[tuple[int, ...]]:
+        """Of each case, in the order of the flattened batch."""
+        return itertools.product(*map(range, self.batch))
 
     def of_case(self, index: tuple[int, ...]) -> "Channel":
         """The channel of one case of the batch."""
@@ -100,14 +116,15 @@ class Channel:
 
     def to(self, *args: Any, **kwargs: Any) -> "Channel":
         """A copy on another device or in another precision. Takes the arguments of `Tensor.to`."""
+        check_device(*args, *kwargs.values())
         probe = self.data.real.new_empty(0).to(*args, **kwargs)
-        precision = probe.dtype.to_real()
+        precision = torch.promote_types(probe.dtype.to_real(), torch.float32)
         if (probe.device, precision) == (self.data.device, precision_of(self.data)):
             return self
         fidelity = map_tensors(lambda tensor: with_precision(tensor, precision).to(probe.device), self.fidelity)
-        operator = copy.deepcopy(self.operator).to(probe.device, precision)
-        return Channel(operator, fidelity, self.nonnegative, self.name)
+        return Channel(self.operator.converted(probe.device, precision), fidelity, self.nonnegative, self.name)
 
     def __repr__(self) -> str:
-        parts = (type(self.operator).__name__, type(self.fidelity).__name__, f"shape={self.shape}")
+        parts: tuple[str, ...] = (type(self.operator).__name__, type(self.fidelity).__name__, f"shape={self.shape}")
+        parts += (f"batch={self.batch}",) * bool(self.batch)
         return f"Channel({', '.join(parts)}, nonnegative={self.nonnegative}, name={self.name!r})"

@@ -17,13 +17,16 @@ def total_variation(image: Tensor, ndim: int | None = None, voxel_size: float | 
     return safe_sqrt(squared_magnitude(gradient).sum(-ndim - 1)).sum(last_axes(ndim))
 
 
-def bregman_distance(image: Tensor, subgradient: Tensor, voxel_size: float | Sequence[float] = 1.0) -> Tensor:
+def bregman_distance(
+    image: Tensor, subgradient: Tensor, voxel_size: float | Sequence[float] = 1.0, *, ndim: int | None = None
+) -> Tensor:
     """The TV Bregman distance Σ |∇u| − q · ∇u of `image` u from any image that has the `subgradient` q.
 
     u is `(..., *shape)` and q is `(..., ndim, *shape)` with |q| ≤ 1. Leading dimensions give one value each.
+    By default `ndim` is the largest that fits both shapes.
     """
     image, subgradient = to_tensor(image, "image"), to_tensor(subgradient, "subgradient")
-    ndim = _field_ndim(image, subgradient)
+    ndim = _field_ndim(image, subgradient, ndim)
     gradient = Gradient(image.shape[-ndim:], voxel_size)(image)
     pairing = (subgradient.conj() * gradient).real.sum(last_axes(ndim + 1))
     return total_variation(image, ndim, voxel_size) - pairing
@@ -43,8 +46,8 @@ def infimal_convolution_integrand(gradient: Tensor, subgradient: Tensor, dim: in
     return torch.where(q_squared * length < pairing.abs(), length - pairing.abs(), oblique)
 
 
-def _field_ndim(image: Tensor, field: Tensor) -> int:
-    for ndim in range(min(3, image.ndim), 0, -1):
+def _field_ndim(image: Tensor, field: Tensor, given: int | None) -> int:
+    for ndim in range(min(3, image.ndim), 0, -1) if given is None else [given]:
         if field.shape[-ndim - 1 :] == (ndim, *image.shape[-ndim:]):
             return ndim
     raise ValueError(

@@ -30,7 +30,7 @@ def edges_of(image: Tensor, nabla: Gradient) -> Tensor:
     slope = nabla(image.abs() if image.is_complex() else image)
     length = _length(slope, ndim)
     axes = last_axes(ndim + 1)
-    noise = length.detach().flatten(-ndim - 1).median(-1).values.reshape(*length.shape[: -ndim - 1], *[1] * len(axes))
+    noise = length.flatten(-ndim - 1).median(-1).values.reshape(*length.shape[: -ndim - 1], *[1] * len(axes))
     threshold = torch.maximum(_EDGE_FRACTION * length.amax(axes, keepdim=True), _ABOVE_NOISE * noise)
     return safe_divide(slope, torch.maximum(length, threshold))
 
@@ -63,5 +63,5 @@ def lend(subgradient: Tensor, lender: Tensor, borrower: Tensor, ndim: int) -> Te
 def phase_of(image: Tensor, ndim: int) -> Tensor:
     """exp(i arg u) of the slightly smoothed image, which fades to 0 where there is no signal."""
     smooth = gaussian_blur(image, [1.0] * ndim)
-    floor = 1e-4 * smooth.detach().abs().amax(last_axes(ndim), keepdim=True)
+    floor = 1e-4 * smooth.abs().amax(last_axes(ndim), keepdim=True)
     return safe_divide(smooth, torch.maximum(smooth.abs(), floor))

@@ -45,6 +45,9 @@ class Fidelity(ABC):
         """H(prediction), summed over all entries."""
         return self.terms(prediction).sum()
 
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}(data of {tuple(self.data.shape)}, {self.data.dtype})"
+
     @abstractmethod
     def terms(self, prediction: Tensor) -> Tensor:
         """Each entry's share of H."""
@@ -203,7 +206,7 @@ class Poisson(Fidelity):
 
     def known_dispersion(self, values: Tensor) -> Tensor | None:
         """The size of one count, if all values are whole multiples of one."""
-        levels = values.unique()
+        levels = values.detach().unique()
         if not len(levels):
             return None
         steps = levels.diff(prepend=levels.new_zeros(1))

@@ -1,35 +1,15 @@
 """Linear operators whose derivative is their explicit adjoint."""
 
-import copy
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple, Self
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from jointrecon_torch.tensors import Shape, image_shape, precision_of, to_tensor, with_precision
-
-Map = Callable[[Tensor], Tensor]
-
-
-class LinearMap(torch.autograd.Function):
-    """Applies one of a pair of adjoint maps. Its backward pass applies the other, so no tensor is stored."""
-
-    @staticmethod
-    def forward(ctx: Any, apply: Map, opposite: Map, x: Tensor) -> Tensor:
-        ctx.maps = (apply, opposite)
-        ctx.real_input = not x.is_complex()
-        return apply(x)
-
-    @staticmethod
-    def backward(ctx: Any, *gradients: Tensor) -> tuple[None, None, Tensor]:
-        apply, opposite = ctx.maps
-        gradient = LinearMap.apply(opposite, apply, gradients[0])
-        return None, None, gradient.real if ctx.real_input else gradient
-
-    @staticmethod
-    def jvp(ctx: Any, *tangents: Tensor) -> Tensor:
-        return LinearMap.apply(*ctx.maps, tangents[-1])
+from jointrecon_torch.operators.holder import Holder
+from jointrecon_torch.operators.linear import LinearMap, Map
+from jointrecon_torch.tensors import Shape, check_device, image_shape, precision_of, to_tensor, with_precision
+from jointrecon_torch.tracking import is_tracked, is_transformed, without_autocast
 
 
 class Subset(NamedTuple):
@@ -50,22 +30,15 @@ class Subset(NamedTuple):
         return values[self.place]
 
 
-def one_by_one(apply: Map, given: Tensor, shape: Shape, result_shape: Shape) -> Tensor:
-    """Extends a map of one real array of `shape` to batches and to complex arrays."""
-    if given.is_complex():
-        return torch.complex(*(one_by_one(apply, part, shape, result_shape) for part in (given.real, given.imag)))
-    results = [apply(case) for case in given.reshape(-1, *shape)]
-    return (results[0] if len(results) == 1 else torch.stack(results)).reshape(
-        *given.shape[: -len(shape)], *result_shape
-    )
-
-
-class LinearOperator(nn.Module):
+class LinearOperator(Holder):
     """A linear map from images `(..., *shape)` to data `(..., *data_shape)`.
 
     `op(x)` applies it, `op.H(y)` applies its adjoint and `op2 @ op1` composes. Leading dimensions are
     batch dimensions. A subclass implements `_forward` and `_adjoint`, which get checked tensors with any
     number of batch dimensions, and keeps its tensors in buffers so that `.to(...)` reaches them.
+
+    The backward pass is the adjoint, and stores nothing. Only while a tensor of the operator itself requires a
+    gradient does autograd look into the two maps, which then have to be made of torch's operations.
     """
 
     nonnegative_entries: bool = False
@@ -106,15 +79,37 @@ class LinearOperator(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         """K x."""
-        return LinearMap.apply(self._forward, self._adjoint, self._checked(x, self.shape))
+        return self._applied(self._forward, self._adjoint, x, self.shape)
 
     def adjoint(self, y: Tensor) -> Tensor:
         """Kᴴ y, the same as `op.H(y)`."""
-        return LinearMap.apply(self._adjoint, self._forward, self._checked(y, self.data_shape))
+        return self._applied(self._adjoint, self._forward, y, self.data_shape)
 
     def gram(self, x: Tensor) -> Tensor:
         """KᴴK x for a complex image, and its real part for a real one."""
-        return LinearMap.apply(self._gram, self._gram, self._checked(x, self.shape))
+        return self._applied(self._gram, self._gram, x, self.shape)
+
+    def _applied(self, apply: Map, opposite: Map, given: Tensor, shape: Shape) -> Tensor:
+        x = self._checked(given, shape)
+        if batch := self.batch:
+            x = x.expand(*self._batch_with(x.shape[: -len(shape)], batch), *shape)
+        with without_autocast(x.device):
+            if not (torch.is_grad_enabled() or is_tracked(x)) or self.learns:
+                return apply(x)
+            if is_transformed(x):
+                return LinearMap.apply(apply, opposite, x, None)
+            value = apply(x.detach())
+            if is_tracked(value):
+                self._captures = value.requires_grad
+                return apply(x) if x.requires_grad else value
+        return LinearMap.apply(apply, opposite, x, value.detach) if x.requires_grad else value
+
+    def _batch_with(self, given: Sequence[int], own: Shape) -> Shape:
+        try:
+            return tuple(torch.broadcast_shapes(given, own))
+        except RuntimeError:
+            name = type(self).__name__
+            raise ValueError(f"{name} is for a batch of {own}, but its input has one of {tuple(given)}.") from None
 
     @property
     def H(self) -> "LinearOperator":
@@ -140,6 +135,10 @@ class LinearOperator(nn.Module):
         """The operator of one case of a batch."""
         return self
 
+    def _joined(self, operators: Sequence[Any]) -> "LinearOperator | None":
+        """These operators of its own class, each of one case, as one of that class. None if they differ too much."""
+        return None
+
     def data_shape_for(self, image: Tensor) -> Shape:
         """`data_shape`, which an operator made of user functions can learn only from an example image."""
         return self.data_shape
@@ -159,14 +158,11 @@ class LinearOperator(nn.Module):
         """Up to `count` parts that each see the whole image, at a part of the cost. Empty if there are none."""
         return []
 
-    def _twin(self) -> Self:
-        """A copy that shares all tensors, and in which any of them can be replaced."""
-        twin = copy.copy(self)
-        vars(twin).update({name: copy.copy(vars(self)[name]) for name in ("_buffers", "_modules", "_parameters")})
-        return twin
+    def norm_bound(self) -> float | Tensor | None:
+        """A close bound on the norm of √`sample_weights` · K, if there is a quicker way to one than the solver's.
 
-    def norm_bound(self) -> float | None:
-        """A close bound on the norm of √`sample_weights` · K, if there is a quicker way to one than the solver's."""
+        As a tensor it can have a gradient, and one value for each case, `(*batch, 1, ...)`.
+        """
         return None
 
     def _checked(self, value: Tensor, shape: Shape) -> Tensor:
@@ -175,28 +171,19 @@ class LinearOperator(nn.Module):
             raise ValueError(
                 f"{name} needs the shape {shape}, after any batch dimensions, but got {tuple(tensor.shape)}."
             )
-        given = precision_of(tensor)
-        if given is None:
-            return with_precision(tensor, precision or torch.get_default_dtype())
-        if precision not in (None, given):
-            raise TypeError(
-                f"{name} is {precision} but its input is {tensor.dtype}. "
-                f"Convert the input, or the operator with .to({given})."
-            )
-        return tensor
+        if not tensor.is_cpu:
+            check_device(tensor, meta=True)
+        return with_precision(tensor, precision or precision_of(tensor) or torch.get_default_dtype())
 
-    def _apply(self, fn: Map, recurse: bool = True) -> Self:
-        # nn.Module would drop the imaginary part of a buffer on .to(torch.float32), and give real buffers
-        # one on .to(torch.complex64). Here both calls mean single precision.
-        def keep_kind(tensor: Tensor) -> Tensor:
-            if tensor.is_complex():
-                return torch.view_as_complex(keep_kind(torch.view_as_real(tensor.resolve_conj())))
-            return fn(tensor).real.contiguous()
-
-        return super()._apply(keep_kind, recurse)
+    def _sizes(self) -> list[float]:
+        """The start of every `_geometry`."""
+        return [*self.shape, *self.data_shape]
 
     def extra_repr(self) -> str:
-        return f"{self.shape} -> {self.data_shape}"
+        return f"{self.shape} -> {self.data_shape}" + (f", batch={self.batch}" if self.batch else "")
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self.extra_repr()})"
 
 
 class Adjoint(LinearOperator):
@@ -220,8 +207,18 @@ class Adjoint(LinearOperator):
         return self.operator.precision
 
     @property
+    def batch(self) -> Shape:
+        return self.operator.batch
+
+    def of_case(self, index: tuple[int, ...]) -> LinearOperator:
+        return self.operator.of_case(index).H if self.batch else self
+
+    @property
     def H(self) -> LinearOperator:
         return self.operator
+
+    def __repr__(self) -> str:
+        return f"({self.operator!r}).H" if isinstance(self.operator, Composition) else f"{self.operator!r}.H"
 
 
 class Composition(LinearOperator):
@@ -235,6 +232,8 @@ class Composition(LinearOperator):
                 f"Cannot compose: {type(inner).__name__} gives the shape {inner.data_shape}, "
                 f"but {type(outer).__name__} needs {outer.shape}."
             )
+        if passed and outer.batch:
+            raise ValueError(f"Cannot compose: the components of {type(inner).__name__} would be taken for cases.")
         self._passed = inner.data_shape[:passed]
         super().__init__(inner.shape, outer.data_shape and self._passed + outer.data_shape)
         self.outer, self.inner = outer, inner
@@ -254,7 +253,19 @@ class Composition(LinearOperator):
 
     @property
     def batch(self) -> Shape:
-        return self.outer.batch or self.inner.batch
+        outer, inner = self.outer.batch, self.inner.batch
+        return self._batch_with(inner, outer) if outer and inner else outer or inner
+
+    def _joined(self, operators: Sequence[Self]) -> LinearOperator | None:
+        from jointrecon_torch.operators.stacked import stacked
+
+        if self._passed or len({(op.inner.data_shape, op.inner.nonnegative_entries) for op in operators}) > 1:
+            return None
+        return stacked([op.outer for op in operators]) @ stacked([op.inner for op in operators])
+
+    def _settle(self) -> None:
+        if self.learns:
+            self.nonnegative_entries &= self.outer.nonnegative_entries and self.inner.nonnegative_entries
 
     def of_case(self, index: tuple[int, ...]) -> LinearOperator:
         return Composition(self.outer.of_case(index), self.inner.of_case(index)) if self.batch else self
@@ -272,6 +283,9 @@ class Composition(LinearOperator):
 
     def subsets(self, count: int) -> list[Subset]:
         return [part._replace(operator=part.operator @ self.inner) for part in self.outer.subsets(count)]
+
+    def __repr__(self) -> str:
+        return f"{self.outer!r} @ {self.inner!r}"
 
 
 class Identity(LinearOperator):

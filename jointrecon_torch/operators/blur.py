@@ -2,30 +2,36 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch.nn import functional
 
 from jointrecon_torch.operators.base import LinearOperator
-from jointrecon_torch.tensors import image_shape, per_axis
+from jointrecon_torch.tensors import image_shape, per_axis, to_tensor
+from jointrecon_torch.tracking import is_learnable, is_tracked
+
+Widths = float | Sequence[float] | Tensor
 
 FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))
 
 _BLOCK = 16
 
 
-def gaussian_blur(image: Tensor, sigmas: Sequence[float]) -> Tensor:
+def gaussian_blur(image: Tensor, sigmas: Sequence[float | Tensor]) -> Tensor:
     """Blur the last `len(sigmas)` axes, with zeros outside. Widths are in pixels; kernels end at 4σ."""
     if image.is_complex():
         return torch.complex(gaussian_blur(image.real, sigmas), gaussian_blur(image.imag, sigmas))
     for axis, sigma in enumerate(sigmas, start=-len(sigmas)):
-        if radius := int(4 * sigma + 0.5):
+        if radius := int(4 * (sigma.detach() if isinstance(sigma, Tensor) else sigma) + 0.5):
             image = _convolve(image.movedim(axis, -1), sigma, radius).movedim(-1, axis)
+        elif isinstance(sigma, Tensor):
+            image = image + 0 * sigma  # The gradient is 0, not missing.
     return image.contiguous()
 
 
-def _convolve(rows: Tensor, sigma: float, radius: int) -> Tensor:
+def _convolve(rows: Tensor, sigma: float | Tensor, radius: int) -> Tensor:
     """Blur the last axis as a matrix product, block by block: several times faster than torch's convolution."""
     window = torch.arange(_BLOCK + 2 * radius, dtype=rows.dtype, device=rows.device)
     distance = window[:, None] - window[radius:-radius]
@@ -39,16 +45,41 @@ class GaussianBlur(LinearOperator):
     """A Gaussian blur with zeros outside the image. `fwhm` and `voxel_size` are in mm, one number or one an axis."""
 
     nonnegative_entries = gives_image = True
+    _stored = ("fwhm",)
 
-    def __init__(
-        self, shape: Sequence[int], fwhm: float | Sequence[float], voxel_size: float | Sequence[float] = 1.0
-    ) -> None:
+    def __init__(self, shape: Sequence[int], fwhm: Widths, voxel_size: float | Sequence[float] = 1.0) -> None:
         super().__init__(image_shape(shape), image_shape(shape))
-        widths = per_axis(fwhm, len(self.shape), "fwhm", zero=True)
-        sizes = per_axis(voxel_size, len(self.shape), "voxel_size")
-        self.sigmas = tuple(width / size / FWHM_PER_SIGMA for width, size in zip(widths, sizes, strict=True))
+        given = to_tensor(fwhm, "fwhm")
+        per_axis(given.detach(), len(self.shape), "fwhm", zero=True)
+        # A constant stays on the CPU and is no buffer, so that the blur serves any device and precision.
+        self.fwhm = given if is_learnable(given) else given.to("cpu", torch.float64, copy=True)
+        self.voxel_size = per_axis(voxel_size, len(self.shape), "voxel_size")
+
+    @property
+    def precision(self) -> None:
+        """It works in that of the image."""
+
+    @property
+    def sigmas(self) -> tuple[float, ...]:
+        """In voxels."""
+        return self._in_voxels(self.fwhm.expand(len(self.shape)).tolist())
+
+    def _in_voxels(self, widths: Any) -> tuple[Any, ...]:
+        # An optimiser may step beyond 0.
+        return tuple(abs(width) / size / FWHM_PER_SIGMA for width, size in zip(widths, self.voxel_size, strict=True))
+
+    def _geometry(self) -> list[float]:
+        return [*self._sizes(), *self.voxel_size]
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "sigmas" in state:  # A pickle of release 0.1.0.
+            sigmas = torch.tensor(state.pop("sigmas"), dtype=torch.float64, device="cpu")
+            state |= {"fwhm": FWHM_PER_SIGMA * sigmas, "voxel_size": (1.0,) * len(sigmas)}
+        super().__setstate__(state)
 
     def _forward(self, x: Tensor) -> Tensor:
+        if is_tracked(self.fwhm):
+            return gaussian_blur(x, self._in_voxels(self.fwhm.to(x.real).expand(len(self.shape))))
         blurred = gaussian_blur(x, self.sigmas)
         return x.clone() if blurred is x else blurred
 

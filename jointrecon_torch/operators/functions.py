@@ -5,7 +5,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from jointrecon_torch.operators.base import LinearOperator, Map
+from jointrecon_torch.operators.base import LinearOperator
+from jointrecon_torch.operators.linear import Map
 from jointrecon_torch.tensors import Shape, image_shape, to_tensor
 
 
@@ -49,8 +50,8 @@ class FunctionOperator(LinearOperator):
 
 def _each(function: Map, batch: Tensor, ndim: int) -> Tensor:
     """Call `function` on a copy of each member of a batch, since it may overwrite its argument or its result."""
-    members = batch.detach().resolve_conj().reshape(-1, *batch.shape[batch.ndim - ndim :])
-    results = [to_tensor(function(member.clone()), "A user function's result").detach().clone() for member in members]
+    members = batch.resolve_conj().reshape(-1, *batch.shape[batch.ndim - ndim :])
+    results = [to_tensor(function(member.clone()), "A user function's result").clone() for member in members]
     stacked = torch.stack(results).reshape(*batch.shape[: batch.ndim - ndim], *results[0].shape)
     precision = batch.dtype.to_real()
     return stacked.to(batch.device, precision.to_complex() if stacked.is_complex() else precision)

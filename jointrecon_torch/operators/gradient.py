@@ -21,6 +21,9 @@ class Gradient(LinearOperator):
         sizes = per_axis(voxel_size, len(shape), "voxel_size")
         self.axis_weights = tuple(min(sizes) / size for size in sizes)
 
+    def _geometry(self) -> list[float]:
+        return [*self._sizes(), *self.axis_weights]
+
     def _forward(self, x: Tensor) -> Tensor:
         ndim = len(self.shape)
         differences = [

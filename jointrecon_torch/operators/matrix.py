@@ -9,11 +9,16 @@ from torch import Tensor
 
 from jointrecon_torch.operators.base import LinearOperator
 from jointrecon_torch.operators.sparse import SparseMatrix
-from jointrecon_torch.tensors import check_constant, image_shape, precision_of, to_tensor
+from jointrecon_torch.tensors import check_constant, check_finite, image_shape, precision_of, to_tensor
+
+_CSR = ("values", "columns", "offsets")
 
 
 class MatrixOperator(LinearOperator):
-    """A matrix applied to the flattened image. It may be dense or sparse, from torch, NumPy or SciPy."""
+    """A matrix applied to the flattened image. It may be dense or sparse, from torch, NumPy or SciPy.
+
+    Only a dense one can have a gradient.
+    """
 
     matrix: Tensor | SparseMatrix
 
@@ -28,17 +33,51 @@ class MatrixOperator(LinearOperator):
             )
         super().__init__(shape, matrix.shape[:1])
         if isinstance(matrix, Tensor) and matrix.layout == torch.strided:
-            values = matrix if precision_of(matrix) else matrix.float()
-            check_constant(values, "matrix")
-            self.register_buffer("matrix", values, persistent=False)
+            check_finite(matrix, "matrix")
+            self._hold("matrix", matrix if precision_of(matrix) else matrix.float())
         else:
-            csr = _to_scipy(matrix)
-            self.matrix, self.transpose = SparseMatrix(csr), SparseMatrix(csr.T.conj().tocsr())
-            values = self.matrix.values
-            check_constant(values, "matrix")
+            self._keep_sparse(_to_scipy(matrix))
             if isinstance(matrix, Tensor):
                 self.to(matrix.device)
-        self.nonnegative_entries = not values.is_complex() and bool((values >= 0).all())
+        self._find_signs()
+
+    def _keep_sparse(self, csr: Any) -> None:
+        self.matrix, self.transpose = SparseMatrix(csr), SparseMatrix(csr.T.conj().tocsr())
+        check_finite(self._values, "matrix")
+
+    @property
+    def _values(self) -> Tensor:
+        return self.matrix if isinstance(self.matrix, Tensor) else self.matrix.values
+
+    def _find_signs(self) -> None:
+        self.nonnegative_entries = not self._values.is_complex() and bool((self._values >= 0).all())
+
+    def _settle(self) -> None:
+        if self.learns:
+            self._find_signs()
+
+    @property
+    def precision(self) -> torch.dtype | None:
+        return precision_of(self._values)
+
+    def _geometry(self) -> list[float]:
+        return [*self._sizes(), isinstance(self.matrix, Tensor)]
+
+    def _state(self) -> dict[str, Tensor | None]:
+        if isinstance(self.matrix, Tensor):
+            return {"matrix": self.matrix}
+        return {name: getattr(self.matrix, name) for name in _CSR}
+
+    def _restore(self, tensors: dict[str, Any]) -> None:
+        if isinstance(self.matrix, Tensor):
+            super()._restore(tensors)
+        else:
+            from scipy import sparse
+
+            like, arrays = self._values.real, tuple(tensors[name].cpu().numpy() for name in _CSR)
+            self._keep_sparse(sparse.csr_array(arrays, shape=self.matrix.size))
+            self.to(like)
+        self._find_signs()
 
     def _forward(self, x: Tensor) -> Tensor:
         return _multiply(self.matrix, x.flatten(-len(self.shape)))
@@ -60,7 +99,7 @@ def _to_scipy(matrix: Any) -> Any:
 
     if isinstance(matrix, Tensor):
         coo = matrix.to_sparse_coo().coalesce().cpu()
-        check_constant(coo.values(), "matrix")
+        check_constant(coo.values(), "A sparse matrix")
         matrix = sparse.coo_array((coo.values().numpy(), tuple(coo.indices().numpy())), shape=matrix.shape)
     csr = sparse.csr_array(matrix, dtype=matrix.dtype if matrix.dtype.kind in "fc" else "float32", copy=True)
     csr.sum_duplicates()

@@ -5,11 +5,13 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor, nn
 
 from jointrecon_torch.operators.base import LinearOperator
 from jointrecon_torch.operators.sparse import SparseMatrix
 from jointrecon_torch.tensors import Shape, image_shape, to_tensor
+from jointrecon_torch.tracking import refuse_gradient
 
 # In voxels. Affines are stored in single precision, so grids that line up do so only this closely.
 _TOLERANCE = 1e-3
@@ -25,11 +27,17 @@ class Resample(LinearOperator):
     """
 
     nonnegative_entries = gives_image = True
+    _stored = ("affine", "target_affine")
 
     def __init__(self, shape: Sequence[int], affine: Any, target_shape: Sequence[int], target_affine: Any) -> None:
         super().__init__(image_shape(shape), image_shape(target_shape))
         self._source, self._target = ((*grid, 1, 1)[:3] for grid in (self.shape, self.data_shape))
-        to_source = np.linalg.solve(_affine(affine, "affine"), _affine(target_affine, "target_affine"))
+        self._build(affine, target_affine)
+
+    def _build(self, affine: Any, target_affine: Any) -> None:
+        affines = _affine(affine, "affine"), _affine(target_affine, "target_affine")
+        self.affine, self.target_affine = (torch.from_numpy(matrix.copy()) for matrix in affines)
+        to_source = np.linalg.solve(*affines)
         linear, offset = to_source[:3, :3], to_source[:3, 3]
         points = np.ceil(np.linalg.norm(linear, axis=0) - _TOLERANCE).clip(min=1).astype(int)
         if len(self.shape) < 3 and len(self.data_shape) < 3:
@@ -49,6 +57,20 @@ class Resample(LinearOperator):
                 raise ValueError("The two grids do not overlap. Check that both affines are in the same frame, in mm.")
             self._matrices.append(SparseMatrix(matrix))
             self._transposes.append(SparseMatrix(matrix.T.tocsr()))
+
+    def _geometry(self) -> list[float]:
+        return self._sizes()
+
+    def _restore(self, tensors: dict[str, Tensor | None]) -> None:
+        if tensors["affine"] is not None:  # A pickle of release 0.1.0 has none.
+            like = next(buffer for buffer in self.buffers() if buffer.is_floating_point())
+            self._buffers.clear()
+            self._build(**tensors)
+            self.to(like)
+
+    def _settle(self) -> None:
+        for name, affine in self._state().items():
+            refuse_gradient(affine, name)
 
     def _forward(self, x: Tensor) -> Tensor:
         volumes = _multiply(
@@ -80,7 +102,8 @@ def _multiply(
 
 
 def _affine(value: Any, name: str) -> np.ndarray:
-    matrix = to_tensor(value, name).detach().cpu().double().numpy()
+    refuse_gradient(value, name)
+    matrix = to_tensor(value, name).cpu().double().numpy()
     if matrix.shape != (4, 4) or not np.isfinite(matrix).all() or not np.allclose(matrix[3], (0, 0, 0, 1)):
         raise ValueError(f"{name} must be a finite 4 × 4 matrix whose last row is (0, 0, 0, 1), for 2D grids too.")
     if np.linalg.matrix_rank(matrix[:3, :3]) < 3:

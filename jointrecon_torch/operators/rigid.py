@@ -1,14 +1,14 @@
 """Rigid motion of an image."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Self, get_args
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from jointrecon_torch.operators.base import LinearOperator
 from jointrecon_torch.operators.interpolation import Outside, interpolate, positions, spread
-from jointrecon_torch.tensors import Shape, check_constant, image_shape, per_axis, to_tensor
+from jointrecon_torch.tensors import Shape, case_of, check_finite, image_shape, per_axis, to_tensor
 
 
 class Rigid(LinearOperator):
@@ -23,6 +23,7 @@ class Rigid(LinearOperator):
 
     gives_image = True
     outside: Outside = "zeros"
+    _stored = ("shift", "rotation")
     shift: Tensor
     rotation: Tensor
 
@@ -34,14 +35,11 @@ class Rigid(LinearOperator):
             raise ValueError(f"Rigid moves images of two or three dimensions, not of the shape {self.shape}.")
         self.voxel_size = per_axis(voxel_size, ndim, "voxel_size")
         for name, given in (("shift", shift), ("rotation", rotation)):
-            value = given if isinstance(given, Tensor) else to_tensor(given, name)
-            check_constant(value, name)
+            value = to_tensor(given, name)
+            check_finite(value, name)
             if value.is_complex() or ((name == "shift" or ndim == 3) and value.shape[-1:] != (ndim,)):
                 raise ValueError(f"{name} must be {ndim} real numbers for images of the shape {self.shape}.")
-            if isinstance(value, nn.Parameter):
-                self.register_parameter(name, value)
-            else:
-                self.register_buffer(name, value if value.is_floating_point() else value.double())
+            self._hold(name, value if value.is_floating_point() else value.double())
         cases = self.rotation.shape[:-1] if ndim == 3 else self.rotation.shape
         if self.rotation.numel() == 1:
             cases = cases[:0]
@@ -62,10 +60,20 @@ class Rigid(LinearOperator):
     def of_case(self, index: tuple[int, ...]) -> "Rigid":
         if not self.batch:
             return self
-        index = index[len(index) - len(self.batch) :]
-        case = Rigid(self.shape, self.shift[index], self._angles()[index].squeeze(-1), self.voxel_size)
-        case.outside = self.outside
-        return case
+        return self._with(case_of(self.shift, index, 1), case_of(self._angles(), index, 1))
+
+    def _joined(self, operators: Sequence[Self]) -> "Rigid | None":
+        if any(op._geometry() != self._geometry() for op in operators):
+            return None
+        return self._with(torch.stack([op.shift for op in operators]), torch.stack([op._angles() for op in operators]))
+
+    def _with(self, shift: Tensor, angles: Tensor) -> "Rigid":
+        other = Rigid(self.shape, shift, angles.squeeze(-1), self.voxel_size)
+        other.outside = self.outside
+        return other
+
+    def _geometry(self) -> list[float]:
+        return [*self._sizes(), *self.voxel_size, get_args(Outside).index(self.outside)]
 
     def _angles(self) -> Tensor:
         """`(*batch, 1 or 3)`."""

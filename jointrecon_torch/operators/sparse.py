@@ -5,14 +5,16 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch.nn import functional
+
+from jointrecon_torch.operators.holder import Constant
 
 _WIDE = 16
 """From this many columns on, the same sum is up to four times quicker on a CPU as an embedding bag."""
 
 
-class SparseMatrix(nn.Module):
+class SparseMatrix(Constant):
     """A real or complex CSR matrix, with int32 indices wherever they fit.
 
     The three arrays are ordinary buffers, since sparse tensors can be neither copied nor shared with the

@@ -1,6 +1,6 @@
 """The largest eigenvalue of a linear map, which bounds the solver's steps."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
@@ -19,12 +19,18 @@ def probe(shape: Shape, dtype: torch.dtype, device: torch.device) -> Tensor:
     return torch.rand(shape, dtype=dtype, device=device, generator=generator) - 0.25
 
 
+def irregular(shape: Sequence[int]) -> Tensor:
+    """Fixed values in [−1, 1] without a pattern, in float64 on the CPU."""
+    index = torch.arange(torch.Size(shape).numel(), dtype=torch.float64, device="cpu")
+    return index.square().cos().reshape(tuple(shape))
+
+
 def largest_eigenvalue(apply: Callable[[Tensor], Tensor], start: Tensor) -> Tensor:
     """A close bound for a positive semi-definite map, by Lanczos's method. If it returns a batch, one for each."""
     axes = last_axes(start.ndim)
     vector, previous = start / torch.linalg.vector_norm(start), torch.zeros_like(start)
     value = length = start.real.new_zeros(())
-    diagonal, below = [], []
+    diagonal, below, done = [], [], value.bool()
     for _ in range(_ITERATIONS):
         image = apply(vector)
         diagonal.append((vector.conj() * image).real.sum(axes, keepdim=True))
@@ -32,9 +38,13 @@ def largest_eigenvalue(apply: Callable[[Tensor], Tensor], start: Tensor) -> Tens
         # In units of the diagonal, so that squares neither overflow nor vanish.
         length = diagonal[0] * torch.linalg.vector_norm(safe_divide(image, diagonal[0]), dim=axes, keepdim=True)
         below.append(length)
-        matrix = torch.stack(diagonal, -1).diag_embed() + torch.stack(below, -1)[..., :-1].diag_embed(-1)
-        earlier, value = value, torch.linalg.eigvalsh(matrix)[..., -1]
-        if bool(((value - earlier <= 0.01 * value) | (length <= 1e-4 * value)).all()):
+        # The value would need only one triangle, but its gradient needs both.
+        lower = torch.stack(below, -1)[..., :-1].diag_embed(-1)
+        matrix = torch.stack(diagonal, -1).diag_embed() + lower + lower.mT
+        # A case that is done keeps its value, so that it ends as it would alone.
+        earlier, value = value, torch.where(done, value, torch.linalg.eigvalsh(matrix)[..., -1])
+        done = done | (value - earlier <= 0.01 * value) | (length <= 1e-4 * value)
+        if bool(done.all()):
             break
         vector, previous = safe_divide(image, length), vector
     return _MARGIN * value

@@ -10,6 +10,7 @@ from jointrecon_torch.operators.base import LinearOperator
 from jointrecon_torch.tensors import check_finite, to_tensor
 
 
+@torch.no_grad()
 def poisson_data(
     operator: LinearOperator,
     image: Tensor,

@@ -12,7 +12,7 @@ from torch import Tensor
 from jointrecon_torch.model.channel import Channel
 from jointrecon_torch.operators.gradient import Gradient
 from jointrecon_torch.solvers import parameters
-from jointrecon_torch.solvers.additions.choosing import additions_of
+from jointrecon_torch.solvers.additions.choosing import additions_of, learned_of
 from jointrecon_torch.solvers.additions.registration.channels import Scene
 from jointrecon_torch.solvers.additions.registration.placed import with_motion
 from jointrecon_torch.solvers.automatic.holdout import Holdout
@@ -22,6 +22,7 @@ from jointrecon_torch.solvers.automatic.weights import choose_alpha, choose_role
 from jointrecon_torch.solvers.channel_run import ChannelRun, ChannelSettings, Scheme
 from jointrecon_torch.solvers.engine import memory
 from jointrecon_torch.solvers.engine.recompute import needs_gradient
+from jointrecon_torch.solvers.gradients import for_one_run, refuse, tracked_names
 from jointrecon_torch.solvers.inner.settings import BREGMAN_SOLVER, PDHG, with_fusion_decided
 from jointrecon_torch.solvers.inner.subproblem import Subproblem
 from jointrecon_torch.solvers.inner.subsets import SubsetTerm
@@ -35,7 +36,7 @@ from jointrecon_torch.tensors import check_broadcasts, check_choice, check_count
 Row = dict[str, Any]
 """One channel's entry of each argument, by name."""
 
-_RECORDED_IF_GIVEN = ("own_weight", "weights", "initial_subgradients", "pool", "register", "additions")
+_RECORDED_IF_GIVEN = ("own_weight", "weights", "initial_subgradients", "pool", "learned", "register", "additions")
 
 
 def problem_of(
@@ -52,12 +53,13 @@ def problem_of(
     check_choice(scheme, ("infimal_convolution", "bregman"), "scheme")
     check_choice(differentiation, ("exact", "damped"), "gradient")
     memory.check_fits(channels)
+    channels, exact = for_one_run(channels, (given, priors)), differentiation == "exact"
     rows, automatic = _rows(given, len(channels))
     choices = [dict(chosen) for chosen in earlier.choices] if earlier else [{} for _ in channels]
     for channel, row, chosen in zip(channels, rows, choices, strict=True):
         if earlier and bool(row["register"]) != ("motion" in chosen):
             raise ValueError(f"register of {channel.name} differs from the stored run's. Keep it, or start anew.")
-        row["solver"] = _solver(row, chosen, channel)
+        row["solver"], row["learned"] = _solver(row, chosen, channel), learned_of(row["learned"])
 
     nabla = Gradient(channels[0].shape, voxel_size)
     subproblems = [Subproblem.of(c, nabla, row["solver"]) for c, row in zip(channels, rows, strict=True)]
@@ -68,7 +70,9 @@ def problem_of(
     noises = [Noise(subproblem.channel, subproblem.data.seen) for subproblem in subproblems]
     known = checked_priors(priors, subproblems[0])
     starts = tuple(map(checked_subgradient, (row["initial_subgradients"] for row in rows), subproblems))
-    choose_pooling(subproblems, noises, rows, known)
+    choose_pooling(subproblems, noises, rows, known, exact)
+    if exact:
+        _check_exact(channels, noises, rows, known)
     scene = Scene.of(tuple(subproblems), tuple(noises), [prior.image for prior in known], voxel_size)
     scene.check(rows, choices)
     motion = scene.register(rows, choices)
@@ -76,18 +80,17 @@ def problem_of(
         moved = replace(channels[index], operator=with_motion(channels[index].operator, rigid))
         subproblems[index] = Subproblem.of(moved, nabla, rows[index]["solver"])
         noises[index] = Noise(moved, subproblems[index].data.seen)
-    settings = _settings(subproblems, noises, rows, choices, len(known), scheme)
+    settings = _settings(subproblems, noises, rows, choices, len(known), scheme, exact)
     first_recorded = _first_recorded(channels, settings, gradient_iterations)
 
     runs = tuple(
-        ChannelRun(sub, noise, own, Holdout.of(sub, noise, own.solver) if own.judged else None)
+        ChannelRun(sub, noise, own, Holdout.of(sub, noise, own.solver, own.judged) if own.judged or own.tried else None)
         for sub, noise, own in zip(subproblems, noises, _fused(settings, subproblems[0]), strict=True)
     )
     used: dict[str, Any] = {name: tuple(row[name] for row in rows) for name in given}
     used = {k: v for k, v in used.items() if k not in _RECORDED_IF_GIVEN or any(entry is not None for entry in v)}
     used |= {"scheme": scheme, "voxel_size": voxel_size}
-    damped = differentiation == "damped"
-    return Problem(runs, known, starts, damped, first_recorded, used, automatic, tuple(choices), motion)
+    return Problem(runs, known, starts, not exact, first_recorded, used, automatic, tuple(choices), motion)
 
 
 def _rows(given: dict[str, Any], count: int) -> tuple[list[Row], tuple[str, ...]]:
@@ -121,11 +124,16 @@ def _settings(
     choices: Sequence[Row],
     priors: int,
     scheme: Scheme,
+    exact: bool,
 ) -> list[ChannelSettings]:
     """Each channel's settings. What is chosen on the way goes into `rows` and `choices`."""
     matrix, columns = any(row["weights"] is not None for row in rows), len(rows) + priors
     left_out = any(row["alpha"] is None or (row["own_weight"] is None and not matrix) for row in rows)
-    roles = choose_roles(subproblems, noises, priors) if left_out else []
+    # An exact gradient also passes through the choices, and so through noise figures that are not cached without one.
+    recording = exact and needs_gradient([subproblem.channel for subproblem in subproblems])
+    noises = [replace(noise) for noise in noises] if recording else noises
+    with torch.set_grad_enabled(recording):
+        roles = choose_roles(subproblems, noises, priors) if left_out else []
     settings = []
     for index, (subproblem, noise, row, chosen) in enumerate(zip(subproblems, noises, rows, choices, strict=True)):
         channel, label = subproblem.channel, str(subproblem.channel.name)
@@ -138,7 +146,8 @@ def _settings(
         partners = tuple(j for j, w in enumerate(weights) if j != index and (needs_gradient(w) or bool(w.any())))
         if row["alpha"] is None:
             boost = roles[index][1] if partners else 1.0
-            row["alpha"] = chosen.setdefault("alpha", choose_alpha(subproblem, noise, boost))
+            with torch.set_grad_enabled(recording):
+                row["alpha"] = chosen.setdefault("alpha", choose_alpha(subproblem, noise, boost))
         settings.append(
             ChannelSettings(
                 alpha=parameters.checked_alpha(row["alpha"], channel, label),
@@ -147,10 +156,26 @@ def _settings(
                 iterations=_iterations(row["iterations"], channel),
                 scheme=scheme,
                 solver=row["solver"],
-                additions=additions_of(row, bool(partners), channel),
+                additions=additions_of(row, len(partners), channel),
+                exact=exact,
             )
         )
+        if exact and settings[-1].tried and (names := tracked_names([channel])):
+            refuse(names, "the split of its data for a learned step", "Give the step a trust")
     return settings
+
+
+def _check_exact(channels: Sequence[Channel], noises: Sequence[Noise], rows: Sequence[Row], priors: Any) -> None:
+    """Refuse what is derived from the data in a way that autograd cannot follow."""
+    scans = tracked_names(channels)
+    chosen = any(row["alpha"] is None or (row["own_weight"] is None and row["weights"] is None) for row in rows)
+    if scans and chosen and any(any(noise.correlations) for noise in noises):
+        refuse(scans, "the automatic choice for correlated noise", "Give alpha and own_weight")
+    if (names := scans + tracked_names([], priors=priors)) and any(row["register"] for row in rows):
+        refuse(names, "registration", "Compose the operator with a Rigid instead")
+    names += tracked_names([], **{name: [row[name] for row in rows] for name in rows[0]})
+    if names and any(getattr(row["guard"], "graded", False) for row in rows):
+        refuse(names, "the graded guard", "Leave that out")
 
 
 def _iterations(given: Any, channel: Channel) -> tuple[int, ...] | None:
@@ -176,7 +201,7 @@ def _first_recorded(channels: Sequence[Channel], settings: Sequence[ChannelSetti
             raise ValueError("gradient_iterations counts back from the end, so iterations must be given.")
     recorded = min(wanted or last, last)
     kept = recorded if needs_gradient((channels, settings)) else 0
-    demands = [memory.Demand(len(s.partners), s.planned != 1, s.judged, "pool" in s.additions) for s in settings]
+    demands = [memory.Demand(len(s.partners), s.planned != 1, s.twinned, "pool" in s.additions) for s in settings]
     memory.check_fits(channels, demands, kept)
     return last - recorded
 

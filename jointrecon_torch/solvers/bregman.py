@@ -14,10 +14,11 @@ from typing import Any, Literal
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from jointrecon_torch.model.channel import Channel
 from jointrecon_torch.solvers.additions.guard import Guard
+from jointrecon_torch.solvers.additions.learned.addition import Learned
 from jointrecon_torch.solvers.additions.polish import Polish
 from jointrecon_torch.solvers.additions.pooling.addition import Pooling
 from jointrecon_torch.solvers.additions.protocol import Addition
@@ -32,6 +33,7 @@ from jointrecon_torch.solvers.resuming import can_go_on, earlier_state
 from jointrecon_torch.solvers.state import RunState
 from jointrecon_torch.solvers.status import Status
 from jointrecon_torch.solvers.stopping import with_finished_held
+from jointrecon_torch.tracking import without_autocast
 
 
 def step(problem: Problem, state: RunState) -> RunState:
@@ -66,6 +68,7 @@ def coupled_bregman(
     transfer: Sequence[bool | None] | bool | None = None,
     polish: Sequence[Polish | None] | Polish | None = None,
     pool: Sequence[Pooling | bool | None] | Pooling | bool | None = None,
+    learned: Sequence[Learned | nn.Module | bool | None] | Learned | nn.Module | bool | None = None,
     register: Sequence[bool | None] | bool | None = None,
     additions: Sequence[Sequence[Addition] | Addition | None] | Addition | None = None,
     voxel_size: float | Sequence[float] = 1.0,
@@ -84,7 +87,7 @@ def coupled_bregman(
 
     Arguments about a channel take one entry for each, or one for all. Whichever of `alpha`, `own_weight` and
     `iterations` is None is chosen from the data. Weights may be numbers, tensors that broadcast to the images,
-    or `Schedule`s. The images are differentiable in the weights and the data.
+    or `Schedule`s. Whatever tensor requires a gradient, also within an operator, gets it, or an error that names it.
 
     Args:
         channels: One or more, on the same grid.
@@ -99,10 +102,12 @@ def coupled_bregman(
         scheme: "infimal_convolution" shares edges whatever their sign; "bregman" also asks for the same sign.
         guard: Loosen the coupling where the channel's data contradict the others. See `Guard`.
         transfer: Borrow contrast as well as edges: regularise only what is left of the image beside the best
-            function of the other images' intensities. Gradients treat this and the guard's map as constants.
+            function of the other images' intensities.
         polish: End on directional TV, which helps where all channels are poor. See `Polish`.
         pool: End on an image in which voxels that look alike in the partners share their data. See `Pooling`. By
             default PET, or a PET image, beside a sharper image is pooled if none of its parameters is given.
+        learned: Let a network refine the image, as far as withheld data bear it out: True for the shipped one, a
+            module, or a `Learned`.
         register: Estimate the channel's rigid motion against the first prior, or else the sharpest channel that does
             not register. Its image comes out in their frame, and the motion is in `result.motion`.
         additions: Hooks of your own around each step, one or a list for each channel. See `Addition`.
@@ -110,7 +115,7 @@ def coupled_bregman(
         solver: The inner solver's settings; by default `PDHG(max_iterations=8, regulariser_steps=15)`.
         initial_subgradients: A field q, `(ndim, *shape)`, for each channel to start from instead of 0.
         gradient: "damped" halves the gradient that flows back through foreign subgradients, which tames it in
-            long runs. The images are the same.
+            long runs, and treats what is chosen or fitted from the data as constant. The images are the same.
         gradient_iterations: Backpropagate through this many last iterations only.
         callback: Gets the result after each iteration, and ends the run by returning a true value.
         resume: The `state` of an earlier result, to go on from. Give the same channels and settings.
@@ -126,6 +131,7 @@ def coupled_bregman(
         "transfer": transfer,
         "polish": polish,
         "pool": pool,
+        "learned": learned,
         "register": register,
         "additions": additions,
         "solver": solver,
@@ -133,7 +139,8 @@ def coupled_bregman(
     }
     arguments = (channels, given, priors, scheme, voxel_size, gradient, gradient_iterations)
     earlier = earlier_state(resume, channels)
-    problem = problem_of(*arguments, earlier)
-    if earlier is not None and not can_go_on(problem.runs, earlier):
-        problem, earlier = problem_of(*arguments, None), None
-    return solve(problem, problem.start(earlier), callback)
+    with without_autocast(channels[0].data.device):
+        problem = problem_of(*arguments, earlier)
+        if earlier is not None and not can_go_on(problem.runs, earlier):
+            problem, earlier = problem_of(*arguments, None), None
+        return solve(problem, problem.start(earlier), callback)

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from jointrecon_torch.model.edges import lend
 from jointrecon_torch.solvers.additions.protocol import Addition, Lender, Memory, Step
-from jointrecon_torch.solvers.automatic.holdout import Holdout
+from jointrecon_torch.solvers.automatic.holdout import Holdout, weighed
 from jointrecon_torch.solvers.automatic.noise import Noise
 from jointrecon_torch.solvers.engine.flat import total
 from jointrecon_torch.solvers.inner.pdhg import Convergence
@@ -41,6 +41,8 @@ class ChannelSettings:
     solver: PDHG
     additions: dict[str, Addition]
     """By a label that names each one's memory."""
+    exact: bool = True
+    """Whether gradients have to be exact."""
 
     @property
     def planned(self) -> int | None:
@@ -51,6 +53,18 @@ class ChannelSettings:
     def judged(self) -> bool:
         """Whether a twin has to find the number of iterations."""
         return self.iterations is None and not any(addition.replaces_image for addition in self.additions.values())
+
+    @property
+    def tried(self) -> bool:
+        """Whether an addition has to be tried on a twin."""
+        return any(addition.needs_twin for addition in self.additions.values())
+
+    @property
+    def twinned(self) -> bool:
+        """Whether a twin has to iterate beside the channel. It need not if its image would be made anew."""
+        if not self.tried or self.judged:
+            return self.judged
+        return not next(a for a in self.additions.values() if a.needs_twin or a.replaces_image).replaces_image
 
 
 @dataclass(frozen=True)
@@ -68,7 +82,9 @@ class ChannelRun:
         if subgradient is not None:
             estimate = estimate._replace(subgradient=subgradient)
         cases = (Progress(),) * math.prod(self.subproblem.channel.batch)
-        return ChannelState(estimate, cases, {}, None if self.holdout is None else self.holdout.twin.start())
+        return ChannelState(
+            estimate, cases, {}, self.holdout.twin.start() if self.holdout and self.settings.twinned else None
+        )
 
     def advance(self, state: ChannelState, lenders: Sequence[Lender]) -> ChannelState:
         """One Bregman step, between the additions' hooks. `lenders` are all channels and priors."""
@@ -76,26 +92,55 @@ class ChannelRun:
         for label, addition in self.settings.additions.items():
             step = _checked(addition.before(step, memories[label]), step, addition)
         foreign = [lend(other.edges, other.image, step.image, len(step.channel.shape)) for other in step.lenders]
-        estimate, convergence = self._solve(step, foreign, memories)
-
-        twin, cases = state.twin, [case._replace(iterations=case.iterations + 1) for case in state.cases]
-        if self.holdout is not None and twin is not None:
+        solved, convergence = self._solved(step, foreign)
+        twin = None
+        if state.twin is not None:
+            with self._recording_twin():
+                twin, _ = self._solved(self._beside(step, state.twin), foreign)
+        solved, twin = self._hooked("after", solved, twin, memories)
+        estimate, cases = _estimate_of(solved), [case._replace(iterations=case.iterations + 1) for case in state.cases]
+        with self._recording_twin():
+            beside = None if twin is None else _estimate_of(twin)
+        if self.settings.judged and self.holdout and beside:
             with torch.no_grad():
-                beside = step.replace(image=twin.image, subproblem=self.holdout.twin, estimate=twin)
-                twin, _ = self._solve(beside, foreign, {label: dict(kept) for label, kept in memories.items()})
-                rows = zip(cases, self.holdout.error(twin), self._swings(state.estimate, estimate), strict=True)
-                cases = [case._replace(errors=(*case.errors, error), swing=swing) for case, error, swing in rows]
-        advanced = ChannelState(estimate, tuple(cases), memories, twin, (*state.history, convergence))
+                rows = zip(cases, self.holdout.error(beside), self._swings(state.estimate, estimate), strict=True)
+            cases = [case._replace(errors=(*case.errors, error), swing=swing) for case, error, swing in rows]
+        advanced = ChannelState(estimate, tuple(cases), memories, beside, (*state.history, convergence))
         return _holding_finished_cases(advanced, state)
 
     def finish(self, state: ChannelState, lenders: Sequence[Lender]) -> ChannelState:
         """The state as the additions' last hooks leave it."""
-        step, memories = self._step(state, lenders)
+        (step, memories), twin = self._step(state, lenders), None
+        if self.holdout and self.settings.tried:
+            twin = self._beside(step, state.twin or self.holdout.twin.start())
+        step, _ = self._hooked("finish", step, twin, memories)
+        return replace(state, estimate=_estimate_of(step), memories=memories)
+
+    def _beside(self, step: Step, twin: Estimate) -> Step:
+        """The same step for the twin."""
+        holdout = self.holdout
+        assert holdout is not None
+        with torch.no_grad():
+            withheld = weighed(holdout.withheld, self.noise, holdout.share) if self.settings.tried else None
+        return step.replace(image=twin.image, subproblem=holdout.twin, estimate=twin, withheld=withheld)
+
+    def _recording_twin(self) -> torch.set_grad_enabled:
+        return torch.set_grad_enabled(torch.is_grad_enabled() and self.settings.exact and self.settings.tried)
+
+    def _hooked(
+        self, hook: str, step: Step, twin: Step | None, memories: dict[str, Memory]
+    ) -> tuple[Step, Step | None]:
+        """Both steps after that hook of each addition. A twin's last image serves only to try additions on."""
+        waiting = dict(self.settings.additions)
         for label, addition in self.settings.additions.items():
-            step = _checked(addition.finish(step, memories[label]), step, addition)
-        if step.image is state.estimate.image:
-            return replace(state, memories=memories)
-        return replace(state, estimate=self.subproblem.moved(state.estimate, step.image), memories=memories)
+            del waiting[label]
+            memory = dict(memories[label])
+            given = step.replace(twin=twin, withheld=twin.withheld) if twin and addition.needs_twin else step
+            step = _checked(getattr(addition, hook)(given, memories[label]), step, addition)
+            if twin and (hook == "after" or any(later.needs_twin for later in waiting.values())):
+                with self._recording_twin():
+                    twin = _checked(getattr(addition, hook)(twin, memory), twin, addition)
+        return step, twin
 
     def _step(self, state: ChannelState, lenders: Sequence[Lender]) -> tuple[Step, dict[str, Memory]]:
         """What the hooks get: the next step as the settings have it, and a copy of each addition's memory."""
@@ -110,6 +155,7 @@ class ChannelRun:
             subproblem=self.subproblem,
             estimate=state.estimate,
             noise=self.noise,
+            exact=settings.exact,
         )
         return step, {label: dict(state.memories.get(label, {})) for label in settings.additions}
 
@@ -118,15 +164,15 @@ class ChannelRun:
         before, now = (estimate.image.abs().reshape(math.prod(channel.batch), -1).sum(-1) for estimate in (old, new))
         return (channel.fidelity.counted * safe_divide((now - before).abs(), now)).tolist()
 
-    def _solve(self, step: Step, foreign: list[Tensor], memories: dict[str, Memory]) -> tuple[Estimate, Convergence]:
+    def _solved(self, step: Step, foreign: list[Tensor]) -> tuple[Step, Convergence]:
         terms = _terms(step, foreign, self.settings.scheme)
         estimate, convergence = step.subproblem.solve(step.estimate, self.settings.solver, step.alpha, terms)
-        step = step.replace(image=estimate.image, estimate=estimate)
-        for label, addition in self.settings.additions.items():
-            step = _checked(addition.after(step, memories[label]), step, addition)
-        if step.image is not estimate.image:
-            estimate = step.subproblem.moved(estimate, step.image)
-        return estimate, convergence
+        return step.replace(image=estimate.image, estimate=estimate), convergence
+
+
+def _estimate_of(step: Step) -> Estimate:
+    """With the image that the hooks have left."""
+    return step.estimate if step.image is step.estimate.image else step.subproblem.moved(step.estimate, step.image)
 
 
 def _terms(step: Step, foreign: list[Tensor], scheme: Scheme) -> CouplingTerms:
@@ -169,4 +215,5 @@ def _holding_finished_cases(new: ChannelState, old: ChannelState) -> ChannelStat
         for label, memory in new.memories.items()
     }
     cases = tuple(a if go else b for go, a, b in zip(running, new.cases, old.cases, strict=True))
-    return replace(new, estimate=select_cases(chosen, new.estimate, old.estimate), cases=cases, memories=memories)
+    estimate, twin = select_cases(chosen, (new.estimate, new.twin), (old.estimate, old.twin))
+    return replace(new, estimate=estimate, twin=twin, cases=cases, memories=memories)

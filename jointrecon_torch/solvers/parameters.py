@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from jointrecon_torch.model.channel import Channel
-from jointrecon_torch.tensors import check_broadcasts, to_tensor
+from jointrecon_torch.tensors import brief, check_broadcasts, to_tensor
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,6 +20,9 @@ class Schedule:
     """
 
     values: Tensor | np.ndarray | Sequence[float]
+
+    def __repr__(self) -> str:
+        return f"Schedule({brief(self.values)})"
 
 
 Parameter = float | Tensor | np.ndarray | Schedule

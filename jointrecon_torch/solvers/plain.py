@@ -23,7 +23,7 @@ def plain_reconstruction(channel: Channel, iterations: int = 30) -> Tensor:
     """
     if channel.fidelity.counted:
         return mlem(channel, iterations)
-    image = _least_squares(channel, iterations)
+    image = least_squares(channel, channel.fidelity.signal, iterations)
     return image.real.clamp(min=0) if channel.nonnegative else image
 
 
@@ -87,13 +87,14 @@ def _ratios(channel: Channel, image: Tensor) -> Tensor:
     operator, fidelity = channel.operator, channel.fidelity
     mean = fidelity.mean(operator(image))
     # A floor, since a mean that only rounding keeps from 0 would overflow the ratio or its derivative.
-    means = mean.detach() if fidelity.exposure is None else mean.detach() * (1 - fidelity.exposure)
+    means = mean if fidelity.exposure is None else mean * (1 - fidelity.exposure)
     floor = 1e-6 * means.amax(last_axes(len(operator.data_shape)), keepdim=True)
     return operator.adjoint(safe_divide(fidelity.data, torch.maximum(mean, floor))).clamp(min=0)
 
 
-def _least_squares(channel: Channel, iterations: int) -> Tensor:
-    operator, signal, weights = channel.operator, channel.fidelity.signal, channel.fidelity.entry_weights
+def least_squares(channel: Channel, signal: Tensor, iterations: int) -> Tensor:
+    """The image that explains a `signal` with the channel's operator and weights, by conjugate gradients from 0."""
+    operator, weights = channel.operator, channel.fidelity.entry_weights
     if (density := operator.sample_weights()) is not None:
         weights = density if weights is None else weights * density
 

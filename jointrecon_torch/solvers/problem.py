@@ -107,7 +107,10 @@ class Problem:
         guards = tuple(
             guard if finished or not (guard and guard.graded) else None for guard in self.parameters["guard"]
         )
-        return {name: value for name, value in self.parameters.items() if finished or name != "pool"} | {
+        parameters = {name: value for name, value in self.parameters.items() if finished or name != "pool"}
+        if not finished and "learned" in parameters:
+            parameters["learned"] = tuple(own if own and own.every else None for own in parameters["learned"])
+        return parameters | {
             "guard": guards,
             "iterations": tuple(_iterations_done(run, own) for run, own, _ in rows),
             # The polish counts back from the end.

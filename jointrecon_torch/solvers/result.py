@@ -1,16 +1,20 @@
 """What a reconstruction returns."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
+import torch
 from torch import Tensor
+from torch.utils import _pytree
 
 from jointrecon_torch.operators.rigid import Rigid
 from jointrecon_torch.solvers.inner.pdhg import Convergence
 from jointrecon_torch.solvers.state import RunState
 from jointrecon_torch.solvers.status import Status
 from jointrecon_torch.solvers.storage import stored
+from jointrecon_torch.tensors import brief, check_device
+from jointrecon_torch.trees import map_tensors, tensors_in, with_tensors
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -61,12 +65,34 @@ class Result:
         """
         return None if self._run is None else stored(self._run)
 
+    def detach(self) -> "Result":
+        """A copy without any graph."""
+        return map_tensors(torch.detach, self)
+
+    def to(self, *args: Any, **kwargs: Any) -> "Result":
+        """A copy on another device or in another precision. Takes the arguments of `Tensor.to`.
+
+        Complex images stay complex, and counts and flags keep their dtype.
+        """
+        check_device(*args, *kwargs.values())
+
+        def converted(tensor: Tensor) -> Tensor:
+            if tensor.is_complex():
+                return torch.complex(converted(tensor.real), converted(tensor.imag))
+            moved = tensor.to(*args, **kwargs).real
+            return moved if tensor.is_floating_point() else tensor.to(moved.device)
+
+        moved = map_tensors(converted, self)
+        motion = {i: rigid.converted(moved.images[0].device, rigid.shift.dtype) for i, rigid in self.motion.items()}
+        return replace(moved, motion=motion)
+
     def __repr__(self) -> str:
         rows = zip(self.names, self.images, self.iterations, self.reasons, strict=True)
         lines = [f"  {name}: {tuple(image.shape)} after {count} iterations; {why}" for name, image, count, why in rows]
         lines += [f"  {self.names[index]} had moved: {rigid}" for index, rigid in self.motion.items()]
         if self.automatic:
-            lines.append("  chosen from the data: " + ", ".join(f"{n}={self.parameters[n]}" for n in self.automatic))
+            chosen = (f"{name}={brief(self.parameters[name])}" for name in self.automatic)
+            lines.append(f"  chosen from the data: {', '.join(chosen)}")
         return "\n".join([f"Result, {self.status}", *lines, *(f"  Warning: {text}" for text in self.warnings)])
 
     def _repr_png_(self) -> bytes:
@@ -75,6 +101,30 @@ class Result:
 
         return images_png(self.images, self.names, self.ndim)
 
+
+@dataclass(frozen=True)
+class _Outline:
+    """A result without its tensors. Two with the same channels and as many tensors count as one structure."""
+
+    names: tuple[str, ...]
+    count: int
+    hollow: Result = field(compare=False, repr=False)
+
+
+def _flattened(result: Result) -> tuple[list[Tensor], _Outline]:
+    tensors = tensors_in(result)
+    return tensors, _Outline(result.names, len(tensors), map_tensors(lambda _: _PLACEHOLDER, result))
+
+
+_PLACEHOLDER = torch.empty(0, device="cpu")
+
+# This is how DistributedDataParallel and torch.func find the tensors in a module's output.
+_pytree.register_pytree_node(
+    Result,
+    _flattened,
+    lambda tensors, outline: with_tensors(outline.hollow, tensors),
+    serialized_type_name="jointrecon_torch.Result",
+)
 
 Callback = Callable[[Result], Any]
 

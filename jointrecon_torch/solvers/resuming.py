@@ -37,15 +37,15 @@ def earlier_state(content: Any, channels: Sequence[Channel]) -> RunState | None:
         image, wanted = own.estimate.image, ((*channel.batch, *channel.shape), channel.data.dtype.to_real())
         if (found := (tuple(image.shape), image.dtype.to_real())) != wanted:
             raise ValueError(f"The state's image of {channel.name} is {found}, but the channel needs {wanted}.")
-        if not torch.allclose(signature(channel), expected, rtol=1e-6, atol=0):
+        if not torch.allclose(signature(channel), expected.double(), rtol=1e-6, atol=0):
             raise ValueError(f"The state comes from other data than those of {channel.name}. Start anew.")
     return state
 
 
 def can_go_on(runs: Sequence[ChannelRun], earlier: RunState) -> bool:
     """Whether the state has a twin for each channel that needs one."""
-    if any(run.settings.judged and own.twin is None for run, own in zip(runs, earlier.channels, strict=True)):
-        _log.warning("The stored run withheld no data, which the automatic stop needs. It is repeated from the start.")
+    if any(run.settings.twinned and own.twin is None for run, own in zip(runs, earlier.channels, strict=True)):
+        _log.warning("The stored run withheld no data, which this one needs. It is repeated from the start.")
         return False
     return True
 
@@ -66,6 +66,7 @@ def reopened(runs: Sequence[ChannelRun], earlier: RunState) -> tuple[ChannelStat
                 f"start. Give at least that many, not {min(wanted)}."
             )
         if not run.settings.judged:
-            state = replace(state, cases=tuple(Progress(case.iterations) for case in state.cases), twin=None)
+            twin = state.twin if run.settings.twinned else None
+            state = replace(state, cases=tuple(Progress(case.iterations) for case in state.cases), twin=twin)
         states.append(state)
     return with_finished_held(runs, states)

@@ -38,13 +38,16 @@ def _judge(runs: Sequence[ChannelRun], row: Sequence[Progress], case: int) -> li
         for run, own in zip(runs, row, strict=True)
     ]
     running = [index for index, own in enumerate(row) if own.status == Status.RUNNING]
-    lending = {index for index in running if runs[index].settings.iterations is None and runs[index].holdout is None}
-    improving = {i for i in running if (holdout := runs[i].holdout) is None or not holdout.verdict(case, row[i].errors)}
+    lending = {
+        index for index in running if runs[index].settings.iterations is None and not runs[index].settings.judged
+    }
+    judges = {index: holdout for index in running if (holdout := runs[index].holdout) and runs[index].settings.judged}
+    improving = {
+        index for index in running if index not in judges or not judges[index].verdict(case, row[index].errors)
+    }
     improving -= {index for index in lending if row[index].iterations >= (_LENDING if len(runs) > 1 else ALONE)}
-    for index in running:
+    for index, holdout in judges.items():
         own, settings = row[index], runs[index].settings
-        if (holdout := runs[index].holdout) is None:
-            continue
         waiting = any(own.iterations < addition.earliest_stop for addition in settings.additions.values())
         verdict = holdout.verdict(case, own.errors, patient=waiting or not improving.isdisjoint(settings.partners))
         if verdict and own.swing < _SETTLED:

@@ -9,11 +9,11 @@ import numpy as np
 import pytest
 import torch
 
+from jointrecon_torch import checkpoint
 from jointrecon_torch.app.commands import state_file
 from jointrecon_torch.app.commands.progress import Watcher
 from jointrecon_torch.app.commands.state_file import NAME, StateFile
 from jointrecon_torch.app.output import Output
-from jointrecon_torch.learning import checkpoint
 from tests.app.cases import command, images, metrics, phantom_config, write
 from tests.app.test_saving import before_call, publish
 from tests.conftest import ROOT

@@ -7,8 +7,8 @@ import pytest
 import tomli_w
 import torch
 
+from jointrecon_torch import checkpoint
 from jointrecon_torch.app.config.reading import read_config, tables
-from jointrecon_torch.learning import checkpoint
 from tests.app.cases import command, metrics, phantom_config, write
 
 

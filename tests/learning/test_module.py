@@ -121,12 +121,6 @@ def test_one_channel_with_and_without_a_prior():
         assert_close(found, expected, rtol=1e-5, atol=1e-5)
 
 
-def other_operator():
-    subject = case(1)
-    blurred = jr.Channel(jr.GaussianBlur(SHAPE, 3.0).double(), subject.channels[0].fidelity, nonnegative=True)
-    return jr.Case([blurred, subject.channels[1]], subject.truths, region=subject.regions)
-
-
 @pytest.mark.parametrize(
     ("make", "message"),
     [
@@ -137,9 +131,7 @@ def other_operator():
         (lambda: model(itertions=3), "itertions"),
         (lambda: model()(case(0).channels[:1]), "2 channels, but got 1"),
         (lambda: model(network=torch.nn.Conv2d(2, 2, 1))(case(0)), r"to \(1, 4, 14, 13\)"),
-        (lambda: jr.Case(case(0).channels, [None, None]), "at least one"),
         (lambda: jr.Case(case(0).channels, [torch.ones(3, 3), None]), r"\(3, 3\)"),
-        (lambda: jr.Case.stack([case(0), other_operator()]), "differ in the operator"),
     ],
 )
 def test_bad_input_is_named(make, message):

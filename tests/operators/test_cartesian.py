@@ -57,10 +57,10 @@ def test_precision(device):
 @pytest.mark.parametrize(
     ("mask", "coils", "message"),
     [
-        (torch.full((4, 4), 0.5), None, "only 0 and 1"),
+        (torch.full((4, 4), 1.5), None, "only 0 and 1"),
         (torch.zeros(4, 4), None, "empty"),
         (torch.ones(4, 5), torch.ones(4, 5, 2), r"\(number of coils, 4, 5\), not \(4, 5, 2\)"),
-        (torch.ones(4), torch.ones(2, 4, requires_grad=True), "detach"),
+        (torch.ones(3, 4, 4), torch.ones(2, 4, 4), "ndim"),
         (torch.ones(4), torch.full((2, 4), torch.nan), "NaN"),
     ],
 )

@@ -114,7 +114,6 @@ def test_density_compensation_nearly_inverts(shape, trajectory):
         (lambda k: k, "cycles_per_fov", "fit units='radians'"),
         (lambda k: k, "1/m", "units must be one of"),
         (lambda k: k.T, "radians", "transposed"),
-        (lambda k: k.requires_grad_(), "radians", "detach"),
         (lambda k: k / 0, "radians", "infinite"),
     ],
 )

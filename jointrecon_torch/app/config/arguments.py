@@ -16,6 +16,8 @@ from jointrecon_torch.app.config.reading import parse_config, tables
 from jointrecon_torch.app.config.schema import Config
 from jointrecon_torch.app.loading.files import Files
 from jointrecon_torch.solvers.additions.guard import Guard
+from jointrecon_torch.solvers.additions.learned.addition import Learned
+from jointrecon_torch.solvers.additions.learned.network import RefiningNetwork, save_network
 from jointrecon_torch.solvers.additions.polish import Polish
 from jointrecon_torch.solvers.additions.pooling.addition import Pooling
 from jointrecon_torch.solvers.bregman import coupled_bregman
@@ -33,6 +35,7 @@ PER_CHANNEL = (
     "transfer",
     "polish",
     "pool",
+    "learned",
     "register",
 )
 _TABLES = {"solver": PDHG, "guard": Guard, "polish": Polish, "pool": Pooling}
@@ -62,11 +65,14 @@ def arguments_of(config: Config, files: Files, ndim: int | None = None) -> dict[
     method, columns = method_of(config), [*config.channels, *(config.priors or ())]
 
     def convert(name: str, key: str) -> Any:
-        own = {"weights": config.channels[name].weights, "register": config.channels[name].register_}
+        table = config.channels[name]
+        own: dict[str, Any] = {"weights": table.weights, "learned": table.learned, "register": table.register_}
         value = own[key] if key in own else config.setting(name, key)
         with about(f"channels.{name}.{key}"):
             if value is None or isinstance(value, bool) or key == "iterations":
                 return value
+            if key == "learned":
+                return Learned(value.network and _beside_or_among(value.network, files), value.every, value.trust)
             if key == "weights":
                 check_known(value, columns, "channel or prior")
                 return tuple(_parameter(value.get(column, 0.0), key, files, ndim) for column in columns)
@@ -97,14 +103,18 @@ def _parameter(value: Any, key: str, files: Files, ndim: int | None) -> Any:
     if isinstance(value, str):
         if ndim is None:
             return value
-        # A map is part of the config, so it is sought beside the config first.
-        path = files.beside / value
-        array = files.array(Source(file=str(path.absolute()) if path.exists() else value))
+        array = files.array(Source(file=str(_beside_or_among(value, files))))
         return Schedule(array) if array.ndim == ndim + 1 else array
     for number in value if isinstance(value, list) else [value]:
         if not (number > 0 if key == "alpha" else 0 <= number <= 1):
             raise ValueError(f"must {'be above 0' if key == 'alpha' else 'lie in [0, 1]'}, not {number}.")
     return Schedule([float(number) for number in value]) if isinstance(value, list) else float(value)
+
+
+def _beside_or_among(name: str, files: Files) -> Path:
+    """A map or a network is part of the config, so it is sought beside that first, and then among the data."""
+    path = files.beside / Path(name).expanduser()
+    return (path if path.exists() else files.path(Source(file=name))).absolute()
 
 
 def file_stems(names: list[str]) -> list[str]:
@@ -135,6 +145,8 @@ def with_parameters(config: Config, parameters: Mapping[str, Any], ndim: int, fo
             elif isinstance(value, PDHG | Guard | Polish | Pooling):
                 value = {k: v or 0 if k == "tolerance" else v for k, v in dataclasses.asdict(value).items()}
                 value = {k: v for k, v in value.items() if v is not None and (v or k != "trusting")} or True
+            elif isinstance(value, Learned):
+                value = _learned_table(value, folder / f"{stem}.learned.pt")
             elif key in ("alpha", "own_weight") and value is not None:
                 value = _plain(value, ndim, folder / f"{stem}.{key}.npy")
             table[key] = value
@@ -144,6 +156,19 @@ def with_parameters(config: Config, parameters: Mapping[str, Any], ndim: int, fo
     plain = {k: v for k, v in options.items() if isinstance(v, bool | int | float | str)}
     content["options"] = (config.options or {}) | plain or None
     return parse_config(content)
+
+
+def _learned_table(step: Learned, path: Path) -> dict[str, Any] | bool:
+    """A network other than the shipped one is copied to `path`, so that the config stays whole."""
+    table: dict[str, Any] = {"every": step.every, "trust": None if step.trust is None else float(step.trust)}
+    if step.network is not None:
+        if not isinstance(step.module, RefiningNetwork):
+            raise ValueError(
+                f"A config can name only a network of jointrecon train, not a {type(step.module).__name__}."
+            )
+        save_network(step.module, path, {})
+        table["network"] = path.name
+    return {key: value for key, value in table.items() if value is not None} or True
 
 
 def _plain(value: Any, ndim: int, path: Path) -> float | list[float] | str:

@@ -117,6 +117,12 @@ class Settings(Table):
     lesions: dict[Name, Source] | None = None
 
 
+class LearnedTable(Table):
+    network: str | None = None
+    every: Count | None = None
+    trust: Annotated[float, Field(ge=0, le=1)] | None = None
+
+
 class Scan(Table):
     type: Any
     data: Source | None = None
@@ -127,6 +133,7 @@ class Scan(Table):
 class ChannelTable(Settings, Geometry, Scan):
     variance: Amount | None = None
     weights: dict[str, Parameter] | None = None
+    learned: LearnedTable | bool | None = None
     register_: bool | None = Field(default=None, alias="register")  # Pydantic's models have a `register`.
     truth: Source | None = None
     data_range: Positive | None = None

@@ -6,7 +6,7 @@ from typing import Any
 
 import torch
 
-from jointrecon_torch.learning import checkpoint
+from jointrecon_torch import checkpoint
 from jointrecon_torch.learning.module import NAMES, CoupledBregman
 from jointrecon_torch.learning.network import MapNetwork
 from jointrecon_torch.model.channel import Channel

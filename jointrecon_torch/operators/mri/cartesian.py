@@ -1,77 +1,142 @@
 """MRI sampled on a Cartesian grid."""
 
+from collections.abc import Sequence
+from typing import NamedTuple, Self
+
 import torch
 from torch import Tensor
 
-from jointrecon_torch.operators.mri.encoding import CoilEncoding
+from jointrecon_torch.operators.mri.encoding import CoilEncoding, joined
 from jointrecon_torch.operators.mri.fourier import centred_fft, centred_ifft
-from jointrecon_torch.tensors import image_shape, last_axes, squared_magnitude, to_tensor
+from jointrecon_torch.tensors import Shape, case_of, image_shape, last_axes, squared_magnitude, to_tensor
+from jointrecon_torch.tracking import is_learnable
+
+_SLACK = 1e-3
+"""By this much a soft mask may leave [0, 1], as it does in a finite difference."""
+
+
+class _Convolution(NamedTuple):
+    """KᴴK is a circular convolution. It commutes with the centring shifts, and along axes where the mask is constant
+    it is the identity. The other `axes` are turned to come last, where the FFT is several times quicker.
+    """
+
+    axes: tuple[int, ...]
+    passband: Tensor
+    """The squared mask, turned."""
+    coils: Tensor | None
+    """Turned."""
+    passes: Tensor
+    """For a real image, k and −k measure the same number: the mean of the two's passbands, as `rfftn` has them."""
 
 
 class CartesianMRI(CoilEncoding):
-    """Maps an image to centred, unitary k-space on the full grid, zero off the mask.
+    """Maps an image to centred, unitary k-space on the full grid, times the mask.
 
-    `mask` has the image's shape, in one to three dimensions, and holds 0 and 1 with the centre of k-space
-    at index n // 2. With sensitivities `coils`, `(n, *shape)`, the data are `(n, *shape)` too.
+    Args:
+        mask: Of the image's shape, in one to three dimensions, with the centre of k-space at index n // 2. It holds 0
+            and 1, or anything between for a soft mask.
+        coils: Sensitivities, `(n, *shape)`. The data are then `(n, *shape)` too.
+        ndim: The number of the image's axes. Axes of the mask and the coils in front of those give each case of a
+            batch its own. By default all of the mask's axes are the image's, so that three make a volume.
     """
 
+    _stored = ("mask", "coils")
     mask: Tensor
-    _passband: Tensor
-    _passes: Tensor
-    _turned_coils: Tensor | None
 
-    def __init__(self, mask: Tensor, coils: Tensor | None = None) -> None:
+    def __init__(self, mask: Tensor, coils: Tensor | None = None, *, ndim: int | None = None) -> None:
         mask = to_tensor(mask, "mask")
-        if not ((mask == 0) | (mask == 1)).all():
-            raise ValueError("A sampling mask holds only 0 and 1. To mark measured entries, use kspace != 0.")
-        mask = mask != 0
-        shape = image_shape(mask.shape)
-        if not mask.any():
+        _check_mask(mask)
+        if ndim is not None and ndim not in range(1, min(mask.ndim, 3) + 1):
+            raise ValueError(f"ndim must be from 1 to 3, and at most the mask's {mask.ndim} axes, not {ndim}.")
+        if ndim is None and (mask.ndim > 3 or getattr(coils, "ndim", mask.ndim + 1) != mask.ndim + 1):
+            raise ValueError(
+                f"A mask of the shape {tuple(mask.shape)} must have one to three axes, and coils must have the shape "
+                "(number of coils, *that). For a batch, give the image's own number of axes as ndim."
+            )
+        shape = image_shape(mask.shape[-(ndim or mask.ndim) :])
+        if not mask.flatten(-len(shape)).any(-1).all():
             raise ValueError("The sampling mask is empty. Set it to 1 where k-space was measured.")
         super().__init__(shape, shape, coils)
-        self.register_buffer("mask", mask)
+        if not is_learnable(mask):
+            mask = mask != 0 if ((mask == 0) | (mask == 1)).all() else mask.clone()
+        self._hold("mask", mask)
+        self._batch_with(mask.shape[: -len(shape)], super().batch)
 
-        # KᴴK is a circular convolution. It commutes with the centring shifts, and it is the identity along
-        # axes where the mask is constant.
-        axes = last_axes(len(shape))
-        self._axes = tuple(axis for axis in axes if (mask != mask.narrow(axis, 0, 1)).any())
-        passband = torch.fft.ifftshift(mask)[tuple(slice(None if a in self._axes else 1) for a in axes)]
-        self.register_buffer("_passband", self._turn(passband), persistent=False)
-        turned_coils = None if self.coils is None else self._turn(self.coils)
-        self.register_buffer("_turned_coils", turned_coils, persistent=False)
-        # For a real image, k and −k measure the same number: count how many of the two are sampled.
-        passes = passband.to(torch.uint8) + passband.flip(axes).roll((1,) * len(axes), axes)
-        if self._axes:
-            passes = passes.narrow(self._axes[-1], 0, shape[self._axes[-1]] // 2 + 1)
-        self.register_buffer("_passes", passes.contiguous(), persistent=False)
+    @property
+    def batch(self) -> Shape:
+        masks, coils = tuple(self.mask.shape[: -len(self.shape)]), super().batch
+        return self._batch_with(masks, coils) if masks and coils else masks or coils
+
+    def of_case(self, index: tuple[int, ...]) -> Self:
+        if not self.batch:
+            return self
+        return self._twin(mask=case_of(self.mask, index, len(self.shape)), coils=self._coils_of_case(index))
+
+    def _joined(self, operators: Sequence[Self]) -> Self:
+        return self._twin(**{name: joined([getattr(op, name) for op in operators]) for name in self._stored})
+
+    def _geometry(self) -> list[float]:
+        return self._sizes()
+
+    def _settle(self) -> None:
+        if self.learns:
+            _check_mask(self.mask)
+
+    def _for_data(self, mask: Tensor) -> Tensor:
+        """Shaped to multiply the data."""
+        return mask if self.coils is None or mask.ndim == len(self.shape) else mask.unsqueeze(self._coil_axis)
+
+    def _masked(self, kspace: Tensor) -> Tensor:
+        mask = self._for_data(self.mask)
+        return kspace * mask.to(kspace.real.dtype) if mask.is_floating_point() else torch.where(mask.bool(), kspace, 0)
 
     def _forward(self, x: Tensor) -> Tensor:
-        return centred_fft(self._spread(x), last_axes(len(self.shape))) * self.mask
+        return self._masked(centred_fft(self._spread(x), last_axes(len(self.shape))))
 
     def _adjoint(self, y: Tensor) -> Tensor:
-        return self._combine(centred_ifft(torch.where(self.mask, y, 0), last_axes(len(self.shape))))
+        return self._combine(centred_ifft(self._masked(y), last_axes(len(self.shape))))
 
     def _gram(self, x: Tensor) -> Tensor:
-        axes = self._axes
+        if self.learns:
+            return super()._gram(x)
+        axes, passband, coils, passes = self._derived("convolution", self._convolution, self.mask, self.coils)
         if not axes:
-            return x.clone() if self.coils is None else x * squared_magnitude(self.coils).sum(0)
-        if self.coils is None and not x.is_complex():
-            spectrum = torch.fft.rfftn(x, dim=axes).mul_(self._passes.to(x.dtype) / 2)
+            gain = 1 if coils is None else squared_magnitude(coils).sum(self._coil_axis)
+            return x * (gain * passes.to(x.real.dtype))
+        if coils is None and not x.is_complex():
+            spectrum = torch.fft.rfftn(x, dim=axes).mul_(passes.to(x.dtype))
             return torch.fft.irfftn(spectrum, [self.shape[axis] for axis in axes], dim=axes)
-        coils, coil_axis, last = self._turned_coils, -len(self.shape) - 1, last_axes(len(axes))
-        image = self._turn(x)
-        spectrum = torch.fft.fftn(image if coils is None else image.unsqueeze(coil_axis) * coils, dim=last)
-        image = torch.fft.ifftn(spectrum.mul_(self._passband.to(spectrum.dtype)), dim=last)
+        image, last = _turned(x, axes), last_axes(len(axes))
+        spectrum = torch.fft.fftn(image if coils is None else image.unsqueeze(self._coil_axis) * coils, dim=last)
+        image = torch.fft.ifftn(spectrum.mul_(self._for_data(passband).to(spectrum.dtype)), dim=last)
         if coils is not None:
-            image = image.mul_(coils.conj()).sum(coil_axis)
+            image = image.mul_(coils.conj()).sum(self._coil_axis)
         return (image if x.is_complex() else image.real).movedim(last, axes).contiguous()
 
-    def _turn(self, tensor: Tensor) -> Tensor:
-        """Put the axes along which the mask varies last, where the FFT is several times quicker."""
-        return tensor.movedim(self._axes, last_axes(len(self._axes))).contiguous()
+    def _convolution(self) -> _Convolution:
+        mask, every = self.mask if self.mask.is_floating_point() else self.mask.float(), last_axes(len(self.shape))
+        axes = tuple(axis for axis in every if (mask != mask.narrow(axis, 0, 1)).any())
+        passband = torch.fft.ifftshift(mask, every)[..., *(slice(None if a in axes else 1) for a in every)].square()
+        passes = (passband + passband.flip(every).roll((1,) * len(every), every)) / 2
+        if axes:
+            passes = passes.narrow(axes[-1], 0, self.shape[axes[-1]] // 2 + 1)
+        coils = None if self.coils is None else _turned(self.coils, axes)
+        return _Convolution(axes, _turned(passband, axes), coils, passes.contiguous())
 
     def sampled(self) -> Tensor:
-        return self.mask
+        return self._for_data(self.mask.bool())
 
-    def norm_bound(self) -> float:
-        return 1.0 if self.coils is None else float(squared_magnitude(self.coils).sum(0).max().sqrt())
+    def norm_bound(self) -> float | Tensor:
+        return self._gain() ** 0.5
+
+
+def _turned(tensor: Tensor, axes: tuple[int, ...]) -> Tensor:
+    return tensor.movedim(axes, last_axes(len(axes))).contiguous()
+
+
+def _check_mask(mask: Tensor) -> None:
+    if mask.is_complex() or not ((mask >= -_SLACK) & (mask <= 1 + _SLACK)).all():
+        raise ValueError(
+            "A sampling mask holds only 0 and 1, or values between. To mark measured entries, use kspace != 0. "
+            "To learn a mask, make it a sigmoid, or clamp it after each step."
+        )

@@ -1,14 +1,27 @@
 """What Cartesian and non-Cartesian MRI share: the receive coils."""
 
+from collections.abc import Sequence
+from typing import Any
+
 import torch
 from torch import Tensor
 
 from jointrecon_torch.operators.base import LinearOperator
-from jointrecon_torch.tensors import Shape, check_finite, precision_of, to_tensor, with_precision
+from jointrecon_torch.tensors import (
+    Shape,
+    case_of,
+    check_finite,
+    peak,
+    precision_of,
+    squared_magnitude,
+    to_tensor,
+    with_precision,
+)
+from jointrecon_torch.tracking import is_learnable
 
 
 class CoilEncoding(LinearOperator):
-    """An operator that sees the image through sensitivities `(n, *shape)`, or directly if there are none."""
+    """An operator that sees the image through sensitivities `(*batch, n, *shape)`, or directly if there are none."""
 
     coils: Tensor | None
 
@@ -17,23 +30,60 @@ class CoilEncoding(LinearOperator):
     ) -> None:
         if coils is not None:
             coils = to_tensor(coils, "coils")
-            if tuple(coils.shape[1:]) != shape or not len(coils):
+            if coils.ndim <= len(shape) or tuple(coils.shape[-len(shape) :]) != shape or not coils.numel():
                 raise ValueError(
                     f"coils must have the shape (number of coils, {', '.join(map(str, shape))}), "
                     f"not {tuple(coils.shape)}."
                 )
-            if coils.requires_grad:
-                raise ValueError("There is no gradient with respect to the coils. Pass coils.detach().")
             check_finite(coils, "coils")
-            precision = precision or precision_of(coils) or torch.get_default_dtype()
-            coils = with_precision(coils, precision).resolve_conj().contiguous()
-        super().__init__(shape, samples if coils is None else (len(coils), *samples))
-        self.register_buffer("coils", coils)
+            if not is_learnable(coils):
+                precision = precision or precision_of(coils) or torch.get_default_dtype()
+                coils = with_precision(coils, precision).resolve_conj().contiguous()
+        super().__init__(shape, samples if coils is None else (coils.shape[-len(shape) - 1], *samples))
+        self._hold("coils", coils)
+
+    @property
+    def precision(self) -> torch.dtype | None:
+        return None if self.coils is None else precision_of(self.coils)
+
+    @property
+    def batch(self) -> Shape:
+        return () if self.coils is None else tuple(self.coils.shape[: self._coil_axis])
+
+    @property
+    def _coil_axis(self) -> int:
+        return -len(self.shape) - 1
+
+    def _coils_of_case(self, index: tuple[int, ...]) -> Tensor | None:
+        return None if self.coils is None else case_of(self.coils, index, len(self.shape) + 1)
 
     def _spread(self, image: Tensor) -> Tensor:
         """The image as each coil sees it."""
-        return image if self.coils is None else image.unsqueeze(-len(self.shape) - 1) * self.coils
+        if self.coils is None:
+            return image
+        return image.unsqueeze(self._coil_axis) * with_precision(self.coils, image.dtype.to_real())
 
     def _combine(self, images: Tensor) -> Tensor:
         """The adjoint of `_spread`."""
-        return images if self.coils is None else (images * self.coils.conj()).sum(-len(self.shape) - 1)
+        if self.coils is None:
+            return images
+        return (images * with_precision(self.coils, images.dtype.to_real()).conj()).sum(self._coil_axis)
+
+    def _gain(self) -> Tensor | float:
+        """The squared norm of `_spread`."""
+        if self.coils is None:
+            return 1.0
+        return peak(squared_magnitude(self.coils).sum(self._coil_axis), len(self.shape))
+
+
+def joined(tensors: Sequence[Any]) -> Tensor | None:
+    """One tensor, or None, of each case as one for the batch. If they are all the same, that serves all."""
+    first = tensors[0]
+    return first if first is None or all_alike(tensors) else torch.stack(list(tensors))
+
+
+def all_alike(tensors: Sequence[Tensor]) -> bool:
+    """Whether the first can stand for all: in their values, and in where their gradients go."""
+    if any(map(is_learnable, tensors)):
+        return all(tensor is tensors[0] for tensor in tensors)
+    return all(torch.equal(tensor, tensors[0]) for tensor in tensors)

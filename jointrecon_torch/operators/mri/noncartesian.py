@@ -3,16 +3,17 @@
 import itertools
 import math
 from collections.abc import Sequence
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
 from jointrecon_torch.operators import spectrum
-from jointrecon_torch.operators.mri.encoding import CoilEncoding
-from jointrecon_torch.operators.mri.gridding import plan_gridding
-from jointrecon_torch.operators.mri.trajectory import to_radians
-from jointrecon_torch.operators.sparse import SparseMatrix
-from jointrecon_torch.tensors import image_shape, last_axes, squared_magnitude
+from jointrecon_torch.operators.mri.encoding import CoilEncoding, all_alike, joined
+from jointrecon_torch.operators.mri.gridding import Gridding, plan_gridding
+from jointrecon_torch.operators.mri.trajectory import checked_trajectory
+from jointrecon_torch.tensors import Shape, image_shape, last_axes
+from jointrecon_torch.tracking import is_learnable
 
 _DENSITY_ITERATIONS = 20
 # Measured: the matrix entries for each voxel of the doubled grid above which the Toeplitz form is quicker.
@@ -26,91 +27,127 @@ class NonCartesianMRI(CoilEncoding):
     k-space is at ±π in the `units` "radians", at ±½ in "cycles_per_voxel" and at ±n/2 in "cycles_per_fov".
     The image's origin is at index n // 2. The data have the shape `trajectory.shape[:-1]`, after a first
     axis of coils if there are sensitivities `coils`, `(n, *shape)`. The relative error is below 1e-3.
+
+    Axes in front of the coils' give each case of a batch its own.
     """
 
-    _apodisation: Tensor
-    _radians: Tensor
-    _density: Tensor | None
-    _transfer: Tensor | None
+    _stored = ("trajectory", "coils")
+    trajectory: Tensor
 
     def __init__(self, trajectory: Tensor, shape: Sequence[int], units: str, coils: Tensor | None = None) -> None:
         shape = image_shape(shape)
-        radians = to_radians(trajectory, shape, units)
-        self._samples = tuple(radians.shape[:-1])
-        super().__init__(shape, self._samples, coils, radians.dtype)
-        plan = plan_gridding(radians.reshape(-1, len(shape)).cpu().numpy(), shape)
-        self._grid = plan.grid
-        self._interpolate, self._scatter = SparseMatrix(plan.matrix), SparseMatrix(plan.matrix.T.tocsr())
-        # The image's centre goes to index 0 of the grid, so its parts wrap around into the grid's corners.
-        halves = [
-            ((slice(n // 2, n), slice(n - n // 2)), (slice(n // 2), slice(size - n // 2, size)))
-            for n, size in zip(shape, plan.grid, strict=True)
-        ]
-        self._corners = [tuple(zip(*corner, strict=True)) for corner in itertools.product(*halves)]
-        self.register_buffer("_apodisation", torch.from_numpy(plan.apodisation), persistent=False)
-        self.register_buffer("_radians", radians, persistent=False)
-        self.register_buffer("_density", None, persistent=False)
-        self.register_buffer("_transfer", None, persistent=False)
-        self._toeplitz = plan.matrix.nnz > _TOEPLITZ_BREAK_EVEN * 2 ** len(shape) * math.prod(shape)
-        self.to(radians.device if self.coils is None else self.coils.device)
+        points, self._to_radians = checked_trajectory(trajectory, shape, units)
+        self._samples = tuple(points.shape[:-1])
+        super().__init__(shape, self._samples, coils, points.dtype)
+        device = points.device if self.coils is None else self.coils.device
+        self._hold("trajectory", points if is_learnable(points) else points.to(device, copy=True))
+
+    @property
+    def precision(self) -> torch.dtype:
+        return self.trajectory.dtype
+
+    def of_case(self, index: tuple[int, ...]) -> Self:
+        return self._with_coils(self._coils_of_case(index)) if self.batch else self
+
+    def _joined(self, operators: Sequence[Self]) -> Self | None:
+        if len({op._to_radians for op in operators}) > 1 or not all_alike([op.trajectory for op in operators]):
+            return None
+        return self._with_coils(joined([op.coils for op in operators]))
+
+    def _with_coils(self, coils: Tensor | None) -> Self:
+        twin = self._twin(coils=coils)
+        vars(twin)["_kept"] = self._cache()  # All of it follows from the trajectory.
+        return twin
+
+    def _geometry(self) -> list[float]:
+        return [*self._sizes(), *self._to_radians]
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_radians" in (buffers := state["_buffers"]):  # A pickle of release 0.1.0.
+            state["_buffers"] = {"coils": buffers["coils"], "trajectory": buffers["_radians"]}
+            state |= {"_modules": {}, "_to_radians": (1.0,) * len(state["shape"])}
+        super().__setstate__(state)
+
+    @property
+    def _plan(self) -> Gridding:
+        points = self.trajectory
+        return self._derived("plan", lambda: plan_gridding(points, self._to_radians, self.shape), points)
 
     def _forward(self, x: Tensor) -> Tensor:
-        return self._sample(self._spread(x * self._apodisation))
+        plan = self._plan
+        return self._sample(plan, self._spread(x * plan.apodisation))
 
     def _adjoint(self, y: Tensor) -> Tensor:
-        return self._combine(self._unsample(y)) * self._apodisation
+        plan = self._plan
+        return self._combine(self._unsample(plan, y)) * plan.apodisation
 
-    def _sample(self, images: Tensor) -> Tensor:
+    def _sample(self, plan: Gridding, images: Tensor) -> Tensor:
         batch, images = images.shape[: -len(self.shape)], images.reshape(-1, *self.shape)
-        grid = images.new_zeros(len(images), *self._grid)
-        for part, corner in self._corners:
+        grid = images.new_zeros(len(images), *plan.grid)
+        for part, corner in _corners(self.shape, plan.grid):
             grid[:, *corner] = images[:, *part]
         spectra = torch.fft.fftn(grid, dim=last_axes(len(self.shape)))
         # Coils and batch go last, so that one pass over the matrix serves them all.
-        samples = self._interpolate(spectra.movedim(0, -1).contiguous().flatten(0, -2))
+        samples = plan.interpolate(spectra.movedim(0, -1).contiguous().flatten(0, -2))
         return samples.view(*self._samples, -1).movedim(-1, 0).contiguous().view(*batch, *self._samples)
 
-    def _unsample(self, y: Tensor) -> Tensor:
+    def _unsample(self, plan: Gridding, y: Tensor) -> Tensor:
         samples = y.reshape(-1, *self._samples).movedim(0, -1).contiguous().flatten(0, -2)
-        spectra = self._scatter(samples).view(*self._grid, -1).movedim(-1, 0).contiguous()
+        spectra = plan.scatter(samples).view(*plan.grid, -1).movedim(-1, 0).contiguous()
         grid = torch.fft.ifftn(spectra, dim=last_axes(len(self.shape)), norm="forward")
         images = grid.new_empty(len(grid), *self.shape)
-        for part, corner in self._corners:
+        for part, corner in _corners(self.shape, plan.grid):
             images[:, *part] = grid[:, *corner]
         return images.view(*y.shape[: -len(self._samples)], *self.shape)
 
     def _gram(self, x: Tensor) -> Tensor:
-        if not self._toeplitz:
+        if self.learnable or self._plan.entries <= _TOEPLITZ_BREAK_EVEN * 2 ** len(self.shape) * math.prod(self.shape):
             return super()._gram(x)
         # KᴴK convolves with the point spread function, which is exact on a grid of twice the size.
-        axes, doubled = last_axes(len(self.shape)), [2 * n for n in self.shape]
-        if self._transfer is None:
-            wide = NonCartesianMRI(self._radians, doubled, "radians")
-            spread = wide._adjoint(self._radians.new_ones(self._samples))
-            scale = math.sqrt(math.prod(doubled)) / math.prod(self.shape)
-            self._transfer = scale * torch.fft.fftn(torch.fft.ifftshift(spread)).real
-        spectra = torch.fft.fftn(self._spread(x), doubled, axes)
-        images = torch.fft.ifftn(spectra.mul_(self._transfer.to(spectra.dtype)), dim=axes)
+        axes, transfer = last_axes(len(self.shape)), self._derived("transfer", self._transfer, self.trajectory)
+        spectra = torch.fft.fftn(self._spread(x), transfer.shape, axes)
+        images = torch.fft.ifftn(spectra.mul_(transfer.to(spectra.dtype)), dim=axes)
         image = self._combine(images[..., *map(slice, self.shape)])
         return (image if x.is_complex() else image.real).contiguous()
 
-    def norm_bound(self) -> float:
+    def _transfer(self) -> Tensor:
+        radians, doubled = self.trajectory * self.trajectory.new_tensor(self._to_radians), [2 * n for n in self.shape]
+        spread = NonCartesianMRI(radians, doubled, "radians")._adjoint(radians.new_ones(self._samples))
+        return math.sqrt(math.prod(doubled)) / math.prod(self.shape) * torch.fft.fftn(torch.fft.ifftshift(spread)).real
+
+    def norm_bound(self) -> Tensor:
         """From one uniform coil, which costs a fraction of all."""
-        weights, taper = self.sample_weights(), self._apodisation
-        start = spectrum.probe(self.shape, taper.dtype.to_complex(), taper.device)
-        one = spectrum.largest_eigenvalue(lambda x: taper * self._unsample(weights * self._sample(taper * x)), start)
-        return math.sqrt(float(one * (1 if self.coils is None else squared_magnitude(self.coils).sum(0).max())))
+
+        def of_one_coil() -> Tensor:
+            plan, weights = self._plan, self.sample_weights()
+            taper = plan.apodisation
+            return spectrum.largest_eigenvalue(
+                lambda x: taper * self._unsample(plan, weights * self._sample(plan, taper * x)),
+                spectrum.probe(self.shape, taper.dtype.to_complex(), taper.device),
+            )
+
+        return (self._derived("norm", of_one_coil, self.trajectory) * self._gain()).sqrt()
 
     def sample_weights(self) -> Tensor:
         """The density compensation w of Pipe and Menon (1999), shaped as one coil's data.
 
         It is scaled so that Kᴴ(w · K x) ≈ x where k-space is fully sampled.
         """
-        if self._density is None:
-            weights = self._apodisation.new_ones(math.prod(self._samples), 1)
-            kernel_sum = self._interpolate(weights.new_ones(math.prod(self._grid), 1)).mean()
-            for _ in range(_DENSITY_ITERATIONS):
-                weights = weights / self._interpolate(self._scatter(weights))
-            scale = kernel_sum**2 * math.prod(self.shape) / math.prod(self._grid)
-            self._density = (scale * weights).reshape(self._samples)
-        return self._density
+        return self._derived("density", self._density, self.trajectory)
+
+    def _density(self) -> Tensor:
+        grid, apodisation, interpolate, scatter, _ = self._plan
+        weights = apodisation.new_ones(math.prod(self._samples), 1)
+        kernel_sum = interpolate(weights.new_ones(math.prod(grid), 1)).mean()
+        for _ in range(_DENSITY_ITERATIONS):
+            weights = weights / interpolate(scatter(weights))
+        return (kernel_sum**2 * math.prod(self.shape) / math.prod(grid) * weights).reshape(self._samples)
+
+
+def _corners(shape: Shape, grid: Shape) -> list[tuple[tuple[slice, ...], ...]]:
+    """The image's centre goes to index 0 of the grid, so its parts wrap around into the grid's corners."""
+    halves = [
+        ((slice(n // 2, n), slice(n - n // 2)), (slice(n // 2), slice(size - n // 2, size)))
+        for n, size in zip(shape, grid, strict=True)
+    ]
+    return [tuple(zip(*corner, strict=True)) for corner in itertools.product(*halves)]

@@ -10,13 +10,17 @@ from jointrecon_torch.tensors import Shape, check_finite, precision_of, to_tenso
 
 
 def to_radians(trajectory: Tensor, shape: Shape, units: str) -> Tensor:
-    """Check a trajectory's layout and units, and convert it to radians per voxel."""
+    """Check a trajectory, and convert it to radians per voxel."""
+    points, factors = checked_trajectory(trajectory, shape, units)
+    return points * points.new_tensor(factors)
+
+
+def checked_trajectory(trajectory: Tensor, shape: Shape, units: str) -> tuple[Tensor, tuple[float, ...]]:
+    """Check a trajectory's layout and units. Returns it, and for each axis the factor that gives radians per voxel."""
     edges = {"radians": math.pi, "cycles_per_voxel": 0.5, "cycles_per_fov": np.array(shape) / 2}
     if units not in edges:
         raise ValueError(f"units must be one of {', '.join(map(repr, edges))}, not {units!r}.")
     points = to_tensor(trajectory, "trajectory")
-    if points.requires_grad:
-        raise ValueError("There is no gradient with respect to the trajectory. Pass trajectory.detach().")
     if points.is_complex():
         raise TypeError("The trajectory is complex. Stack its two parts on a last axis, in the image's order.")
     if points.ndim < 2 or points.shape[-1] != len(shape) or not points.numel():
@@ -27,7 +31,7 @@ def to_radians(trajectory: Tensor, shape: Shape, units: str) -> Tensor:
     check_finite(points, "trajectory")
     points = points.to(torch.promote_types(precision_of(points) or torch.get_default_dtype(), torch.float32))
 
-    extent = points.abs().reshape(-1, len(shape)).amax(0).cpu().numpy()
+    extent = np.array(points.abs().reshape(-1, len(shape)).amax(0).tolist())
     reach = {name: float((extent / edge).max()) for name, edge in edges.items()}
     # Measured trajectories overshoot a little. Cycles taken for radians reach only 1/2π of the way.
     plausible = [name for name in edges if 0.2 <= reach[name] <= 1.1]
@@ -37,4 +41,4 @@ def to_radians(trajectory: Tensor, shape: Shape, units: str) -> Tensor:
             f"With units={units!r} the trajectory reaches {reach[units]:.3g} times the edge of k-space "
             f"for the shape {shape}. {cure}"
         )
-    return points * points.new_tensor(math.pi / np.asarray(edges[units]))
+    return points, tuple(np.broadcast_to(math.pi / np.asarray(edges[units]), len(shape)).tolist())

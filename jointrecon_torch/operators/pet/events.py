@@ -1,15 +1,15 @@
 """The operator of a list of events."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from jointrecon_torch.operators.base import LinearOperator, Subset
-from jointrecon_torch.operators.blur import GaussianBlur
+from jointrecon_torch.operators.blur import GaussianBlur, Widths
 from jointrecon_torch.operators.pet.lines import LineProjector
-from jointrecon_torch.tensors import check_broadcasts, check_constant, check_nonnegative, last_axes, to_tensor
+from jointrecon_torch.tensors import check_broadcasts, check_nonnegative, last_axes, to_tensor
+from jointrecon_torch.tracking import is_learnable
 
 _SUBSET_EVENTS, _MOST_SUBSETS = 10**5, 21
 """Fewer events cost less than the regulariser. The most is what scanners take for OSEM."""
@@ -29,12 +29,11 @@ class EventProjector(LinearOperator):
     """
 
     nonnegative_entries = True
+    _stored = ("sensitivity", "factors")
     sensitivity: Tensor
     factors: Tensor
 
-    def __init__(
-        self, lines: LineProjector, sensitivity: Any, fwhm: float | Sequence[float] = 0.0, factors: Any = None
-    ) -> None:
+    def __init__(self, lines: LineProjector, sensitivity: Any, fwhm: Widths = 0.0, factors: Any = None) -> None:
         if not isinstance(lines, LineProjector):
             raise TypeError(f"lines must be a LineProjector, not a {type(lines).__name__}.")
         super().__init__(lines.shape, (lines.data_shape[0] + 1,))
@@ -43,19 +42,26 @@ class EventProjector(LinearOperator):
         self.blur = GaussianBlur(self.shape, fwhm, self.voxel_size)
         for name, given, shape in (("sensitivity", sensitivity, self.shape), ("factors", factors, lines.data_shape)):
             values = to_tensor(1.0 if given is None else given, name)
-            check_constant(values, name)
             check_nonnegative(values, name)
             check_broadcasts(values, shape, name)
-            self.register_buffer(name, values.to(lines.table).expand(shape), persistent=False)
+            self._hold(name, values if is_learnable(values) else values.to(lines.table).expand(shape))
+
+    @property
+    def precision(self) -> torch.dtype | None:
+        return self.lines.precision
+
+    def _geometry(self) -> list[float]:
+        return self._sizes()
 
     def _forward(self, x: Tensor) -> Tensor:
         blurred = self.blur._forward(x)
-        total = (self.sensitivity * blurred).sum(last_axes(len(self.shape)))
-        return torch.cat([self.factors * self.lines._forward(blurred), total[..., None]], -1)
+        total = (self.sensitivity.to(x.real) * blurred).sum(last_axes(len(self.shape)))
+        return torch.cat([self.factors.to(x.real) * self.lines(blurred), total[..., None]], -1)
 
     def _adjoint(self, y: Tensor) -> Tensor:
         total = y[..., -1].reshape(*y.shape[:-1], *[1] * len(self.shape))
-        return self.blur._forward(self.lines._adjoint(self.factors * y[..., :-1]) + total * self.sensitivity)
+        along_lines = self.lines.adjoint(self.factors.to(y.real) * y[..., :-1])
+        return self.blur._forward(along_lines + total * self.sensitivity.to(y.real))
 
     def subsets(self, count: int) -> list[Subset]:
         """One event of every `count`, with its share of the total."""
@@ -63,8 +69,8 @@ class EventProjector(LinearOperator):
         parts = self.lines.subsets(count)
         sensitivity = self.sensitivity / len(parts)
         for lines, _, own in parts:
-            part = self._twin()
-            part.lines, part.sensitivity, part.factors = lines, sensitivity, self.factors[own]  # type: ignore[assignment]
+            part = self._twin(sensitivity=sensitivity, factors=self.factors.expand(len(events))[own])
+            part.lines = lines  # type: ignore[assignment]
             part.data_shape = (lines.data_shape[0] + 1,)
             found.append(Subset(part, -1, torch.cat([events[own], events[-1:] + 1])))
         return found

@@ -9,8 +9,9 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from jointrecon_torch.operators.base import LinearOperator, Subset, one_by_one
+from jointrecon_torch.operators.base import LinearOperator, Subset
 from jointrecon_torch.operators.blur import FWHM_PER_SIGMA
+from jointrecon_torch.operators.linear import one_by_one
 from jointrecon_torch.tensors import check_broadcasts, check_constant, image_shape, per_axis, to_tensor
 from jointrecon_torch.waiting import watched
 
@@ -43,6 +44,7 @@ class LineProjector(LinearOperator):
     """
 
     nonnegative_entries = True
+    _stored = ("table", "order", "axes")
     table: Tensor
     order: Tensor
     axes: Tensor
@@ -101,7 +103,7 @@ class LineProjector(LinearOperator):
     def _keep(self, table: Tensor, order: Tensor, axes: Tensor) -> None:
         """Store sorted lines, and cut them into groups of one main axis."""
         for name, tensor in (("table", table), ("order", order), ("axes", axes)):
-            self.register_buffer(name, tensor, persistent=False)
+            self._hold(name, tensor)
         self.groups, done = [], 0
         for axis, count in enumerate(axes.bincount(minlength=3).tolist()):
             for begin in range(done, done + count, _LINES):
@@ -111,6 +113,13 @@ class LineProjector(LinearOperator):
                 ends_inside = bool(rows[:, _FROM].max() > slices.start - 0.5 or rows[:, _TO].min() < slices.stop - 0.5)
                 self.groups.append((axis, lines, slices, ends_inside))
             done += count
+
+    def _geometry(self) -> list[float]:
+        return [*self._sizes(), *self.voxel_size, self.timed]
+
+    def _restore(self, tensors: dict[str, Tensor | None]) -> None:
+        super()._restore(tensors)
+        self._keep(self.table, self.order, self.axes)
 
     def _tiles(self, rows: Tensor, slices: range, ends_inside: bool) -> Iterator[tuple[slice, Tensor, Tensor | None]]:
         """Some slices, their numbers k as a column, and the samples' weights if those differ from 1."""

@@ -21,6 +21,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from jointrecon_torch.operators.blur import FWHM_PER_SIGMA
+from jointrecon_torch.operators.holder import Constant
 from jointrecon_torch.operators.pet.cylinder import CylindricalScanner
 from jointrecon_torch.operators.pet.system_matrix import joseph_samples
 from jointrecon_torch.operators.sparse import SparseMatrix
@@ -72,7 +73,7 @@ class _Block(_Pair):
         self.register_buffer("lengths", torch.from_numpy(lengths).float(), persistent=False)
 
 
-class ObliqueIntegrals(nn.Module):
+class ObliqueIntegrals(Constant):
     """From a volume to the scanner's sinogram and back, for one real image and any list of `views`."""
 
     rises: Tensor

@@ -3,29 +3,34 @@
 import inspect
 import math
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import astuple, replace
 from types import SimpleNamespace
+from typing import Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from jointrecon_torch.cache import cached_arrays, digest
-from jointrecon_torch.operators.base import LinearOperator, Map, Subset, one_by_one
-from jointrecon_torch.operators.blur import GaussianBlur
+from jointrecon_torch.operators.base import LinearOperator, Subset
+from jointrecon_torch.operators.blur import GaussianBlur, Widths
+from jointrecon_torch.operators.linear import Map, linear, one_by_one
 from jointrecon_torch.operators.pet import system_matrix
 from jointrecon_torch.operators.pet.cylinder import CylindricalScanner
 from jointrecon_torch.operators.pet.oblique import ObliqueIntegrals
 from jointrecon_torch.operators.pet.scanners import Scanner, SomeViews
 from jointrecon_torch.operators.sparse import SparseMatrix
+from jointrecon_torch.operators.stacked import stacked
 from jointrecon_torch.tensors import (
+    Shape,
+    case_of,
     check_broadcasts,
-    check_constant,
     check_nonnegative,
     image_shape,
     per_axis,
     to_tensor,
 )
+from jointrecon_torch.tracking import is_learnable, is_tracked
 
 _CACHED_FROM = 2**23
 """Lines times pixels across. Smaller matrices take no longer to build than to look up."""
@@ -51,22 +56,26 @@ class PETProjector(LinearOperator):
         shape: The image's shape.
         voxel_size: In mm, one number or one an axis.
         fwhm: The resolution in mm, as a Gaussian blur of the image; one number or one an axis.
-        factors: Multiply the sinogram: normalisation, calibration, scan time, known attenuation factors.
+        factors: Multiply the sinogram: normalisation, calibration, scan time, known attenuation factors. Axes in
+            front of the sinogram's give each case of a batch its own.
         attenuation: A μ-map in 1/mm on the image's grid. Water is 0.0096.
     """
 
     nonnegative_entries = True
+    _stored = ("factors", "attenuation")
     mirrored: Tensor
     unmirrored: Tensor
     entries: Tensor
     factors: Tensor
+    attenuation: Tensor | None
+    blur: LinearOperator
 
     def __init__(
         self,
         scanner: Scanner | CylindricalScanner,
         shape: Sequence[int],
         voxel_size: float | Sequence[float] = 1.0,
-        fwhm: float | Sequence[float] = 0.0,
+        fwhm: Widths = 0.0,
         factors: Tensor | np.ndarray | float | None = None,
         attenuation: Tensor | np.ndarray | None = None,
     ) -> None:
@@ -79,9 +88,8 @@ class PETProjector(LinearOperator):
         self.scanner, self.voxel_size = scanner, per_axis(voxel_size, len(shape), "voxel_size")
         self.blur = GaussianBlur(shape, fwhm, voxel_size)
         given = to_tensor(1.0 if factors is None else factors, "factors")
-        check_constant(given, "factors")
         check_nonnegative(given, "factors")
-        check_broadcasts(given, self.data_shape, "factors")
+        check_broadcasts(given, (*given.shape[: -len(self.data_shape)], *self.data_shape), "factors")
         mu = None if attenuation is None else _checked_attenuation(attenuation, shape)
 
         if isinstance(scanner, CylindricalScanner):
@@ -91,24 +99,80 @@ class PETProjector(LinearOperator):
             )
         else:
             self._load_matrix(scanner)
-        total = given.cpu().float() * torch.from_numpy(scanner.detected())
-        if mu is not None:
-            total = total * self._survival(mu.cpu().float())
-        self.register_buffer("factors", total, persistent=False)
         self.to(given.device)
+        self._hold("factors", given)
+        self._hold("attenuation", mu if mu is None or is_learnable(mu) else mu.to(given.device))
+        # Constants are multiplied out once. Tensors in double precision wait for a conversion, which would round them.
+        if not any(is_learnable(t) or getattr(t, "dtype", None) is torch.float64 for t in (factors, attenuation)):
+            self.factors, self.attenuation = self._multiplied_out(), None
+        elif not is_learnable(given):
+            self.factors = given.clone()
+
+    @property
+    def fwhm(self) -> Tensor:
+        """That of `blur`."""
+        return self.blur.fwhm  # type: ignore[return-value]
+
+    @property
+    def _like(self) -> Tensor:
+        """A tensor in its precision and on its device."""
+        return self.oblique.rises if isinstance(self.scanner, CylindricalScanner) else self.matrix.values
+
+    @property
+    def precision(self) -> torch.dtype:
+        return self._like.dtype
+
+    @property
+    def batch(self) -> Shape:
+        return tuple(self.factors.shape[: -len(self.data_shape)]) or self.blur.batch
+
+    def of_case(self, index: tuple[int, ...]) -> Self:
+        if not self.batch:
+            return self
+        case = self._twin(factors=case_of(self.factors, index, len(self.data_shape)))
+        case.blur = self.blur.of_case(index)
+        return case
+
+    def _joined(self, operators: Sequence[Self]) -> Self | None:
+        """All cases share the first one's matrix."""
+        if any((op.scanner, op.voxel_size) != (self.scanner, self.voxel_size) for op in operators):
+            return None
+        blank = self._like.new_ones([1] * len(self.data_shape))
+        factors = torch.stack(torch.broadcast_tensors(blank, *(op._weights() for op in operators))[1:])
+        joined = self._twin(factors=factors, attenuation=None)
+        joined.blur = stacked([op.blur for op in operators])
+        return joined
+
+    def _geometry(self) -> list[float]:
+        scanner = [-1 if value is None else value for value in astuple(self.scanner)]
+        return [*self._sizes(), *self.voxel_size, *scanner]
+
+    def _settle(self) -> None:
+        for name, tensor in self.tracked().items():
+            if name in self._stored:
+                check_nonnegative(tensor, name)
+
+    def _weights(self) -> Tensor:
+        """What multiplies the line integrals."""
+        if isinstance(self.scanner, CylindricalScanner) and self.attenuation is None and self.factors.ndim > 1:
+            return self.factors.to(self._like)  # The gaps have no lines anyway, and a copy would be large.
+        return self._derived("weights", self._multiplied_out, self.factors, self.attenuation, self._like)
+
+    def _multiplied_out(self) -> Tensor:
+        like = self._like
+        total = self.factors.to(like) * torch.from_numpy(self.scanner.detected()).to(like.device)
+        return total if self.attenuation is None else total * self._survival(self.attenuation.to(like))
 
     def _survival(self, mu: Tensor) -> Tensor:
         """exp(−∫μ), for a bin of several lines from their mean integral. It is the same at any time of flight."""
         if not isinstance(scanner := self.scanner, CylindricalScanner):
-            return torch.exp(-self._integrate(mu))
-        untimed = (
-            ObliqueIntegrals(replace(scanner, tof_bins=1), self.shape, self.voxel_size)
-            if self.oblique.timed
-            else self.oblique
-        )
-        integrals = untimed.project(mu, self.views)
+            return torch.exp(-linear(self._integrate, self._smear, mu))
+        untimed = self
+        if self.oblique.timed:
+            untimed = PETProjector(replace(scanner, tof_bins=1), self.shape, self.voxel_size).to(mu)
+        integrals = linear(untimed._integrate, untimed._smear, mu)
         for lines in scanner.lines_per_bin():
-            integrals /= torch.from_numpy(lines).clamp(min=1)
+            integrals = integrals / torch.from_numpy(lines).to(mu).clamp(min=1)
         return integrals.neg_().exp_()
 
     def _load_matrix(self, scanner: Scanner) -> None:
@@ -151,28 +215,32 @@ class PETProjector(LinearOperator):
         return _in_chunks(product, sinogram, self.shape[-2:])
 
     def _forward(self, x: Tensor) -> Tensor:
-        return self._integrate(self.blur._forward(x)).mul_(self.factors)
+        integrals, weights = linear(self._integrate, self._smear, self.blur._forward(x)), self._weights()
+        return integrals * weights if is_tracked(integrals) or is_tracked(weights) else integrals.mul_(weights)
 
     def _adjoint(self, y: Tensor) -> Tensor:
-        return self.blur._forward(self._smear(self.factors * y))
+        return self.blur._forward(linear(self._smear, self._integrate, self._weights() * y))
 
     def sampled(self) -> Tensor:
-        return self.factors > 0
+        live = self._weights() > 0
+        if isinstance(self.scanner, CylindricalScanner):
+            return live & torch.from_numpy(self.scanner.detected()[list(self.views)]).to(live.device)
+        return live
 
     def subsets(self, count: int) -> list[Subset]:
         """Every `count`-th view."""
-        found = []
-        for first in range(min(count, self.data_shape[-2])):
-            part = self._twin()
-            found.append(Subset(part, -2, slice(first, None, count)))
-            part.factors = found[-1].of(self.factors)
-            part.data_shape = (*self.data_shape[:-2], *part.factors.shape[-2:])
+        found, weights = [], self._weights()
+        for first in range(min(count, views := self.data_shape[-2])):
+            subset = Subset(self, -2, slice(first, None, count))
+            part = self._twin(factors=subset.of(weights), attenuation=None)
+            part.data_shape = (*self.data_shape[:-2], len(range(first, views, count)), self.data_shape[-1])
             if isinstance(self.scanner, CylindricalScanner):
                 part.views = self.views[first::count]
             else:
                 part.scanner = SomeViews(self.scanner, first, count)
                 part._load_matrix(part.scanner)
-                part.to(self.factors)
+                part.to(self._like)
+            found.append(subset._replace(operator=part))
         return found
 
 
@@ -187,9 +255,8 @@ def _checked_attenuation(attenuation: Tensor | np.ndarray, shape: tuple[int, ...
     mu = to_tensor(attenuation, "attenuation")
     if tuple(mu.shape) != shape:
         raise ValueError(f"attenuation has the shape {tuple(mu.shape)}, but the image has {shape}. Resample it.")
-    check_constant(mu, "attenuation")
     check_nonnegative(mu, "attenuation")
-    tissue = mu[mu > _LEAST_TISSUE]
+    tissue = mu.detach()[mu > _LEAST_TISSUE]
     if len(tissue) and (typical := float(tissue.median())) > _MAX_ATTENUATION:
         raise ValueError(
             f"attenuation is typically {typical:.3g}, but must be in 1/mm, where water is 0.0096. "

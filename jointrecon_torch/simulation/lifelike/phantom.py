@@ -13,7 +13,13 @@ from jointrecon_torch.simulation.lifelike import anatomy, tracers
 from jointrecon_torch.simulation.lifelike.fields import FineGrid
 from jointrecon_torch.simulation.lifelike.lesions import DEFICIT, MRI_LESION, RADII, place_lesions
 from jointrecon_torch.simulation.lifelike.motion import Motion, moved_image
-from jointrecon_torch.simulation.lifelike.tissues import ATTENUATION, T1_WEIGHTED, painted, tissues_from_labels
+from jointrecon_torch.simulation.lifelike.tissues import (
+    ATTENUATION,
+    T1_WEIGHTED,
+    painted,
+    random_contrast,
+    tissues_from_labels,
+)
 from jointrecon_torch.tensors import check_choice, image_shape, last_axes, per_axis, to_tensor
 
 _TRANSITION = 0.35
@@ -102,6 +108,7 @@ def lifelike_phantom(
     seed: int = 0,
     *,
     tracer: str = "fdg",
+    contrast: str = "t1",
     lesions: bool = True,
     height: float = 0.0,
     labels: Tensor | np.ndarray | None = None,
@@ -116,6 +123,7 @@ def lifelike_phantom(
         seed: Each gives another person. Tracer and lesions do not change the anatomy or the rest of the MRI.
         tracer: "fdg", "receptor", "amyloid", "amino-acid", or "random" for another pattern and other sizes
             of lesions with each seed.
+        contrast: Of the MRI: "t1", or "random" for the levels of another T1-weighted sequence with each seed.
         lesions: Whether the head has its four lesions; without them their masks are empty.
         height: Of the grid's centre in the procedural head, in mm above the thalamus: −40 to 55.
         labels: A slice or volume of tissue labels in place of the procedural head, with the nose in the first
@@ -128,6 +136,7 @@ def lifelike_phantom(
     if len(coarse) == 1:
         raise ValueError(f"A lifelike phantom has two or three dimensions, not the shape {coarse}.")
     check_choice(tracer, tracers.NAMES, "tracer")
+    check_choice(contrast, ("t1", "random"), "contrast")
     if not isinstance(seed, int | np.integer) or seed < 0:
         raise ValueError(f"seed must be a whole number from 0 up, not {seed!r}.")
     sizes = per_axis(272 / min(coarse[-2:]) if voxel_size is None else voxel_size, len(coarse), "voxel_size")
@@ -141,9 +150,10 @@ def lifelike_phantom(
             raise ValueError("height is for the procedural head. Of labels, pass the planes that you want.")
         head = _labelled(grid, labels, label_size, tissues)
 
-    for_pet, for_mri, for_lesions = np.random.default_rng(seed).spawn(3)
+    for_pet, for_mri, for_lesions, for_contrast = np.random.default_rng(seed).spawn(4)
     kind = tracers.random_tracer(for_pet) if tracer == "random" else tracers.TRACERS[tracer]
-    pet, mri = tracers.uptake(kind, head, grid, for_pet), painted(head, T1_WEIGHTED)
+    levels = random_contrast(for_contrast) if contrast == "random" else T1_WEIGHTED
+    pet, mri = tracers.uptake(kind, head, grid, for_pet), painted(head, levels)
     masks = {name: torch.zeros(coarse, dtype=torch.bool) for name in RADII}
     if lesions:
         fine = place_lesions(head, grid, for_lesions, varied=tracer == "random")

@@ -11,8 +11,8 @@ from torch import Tensor
 
 from jointrecon_torch.model.channel import Channel
 from jointrecon_torch.model.fidelities import Gaussian, Poisson
-from jointrecon_torch.operators.base import Map
 from jointrecon_torch.operators.blur import GaussianBlur
+from jointrecon_torch.operators.linear import Map
 from jointrecon_torch.operators.mri.cartesian import CartesianMRI
 from jointrecon_torch.operators.pet.cylinder import CylindricalScanner
 from jointrecon_torch.operators.pet.projector import PETProjector
@@ -151,7 +151,7 @@ def _whole_scanner(phantom: LifelikePhantom, scanner: CylindricalScanner) -> tup
         inner.append(slice(margin, size - margin))
     box = tuple(inner)
     projector = PETProjector(scanner, mu[box].shape, phantom.grid.voxel_size, attenuation=mu[box])
-    survival, projector.factors = projector.factors, projector.factors.new_ones(())
+    survival, projector.factors = projector.factors, projector.factors.new_ones(1, 1)
     planes, across = (torch.from_numpy(part).float() for part in scanner.lines_per_bin())
     return lambda image: projector(image[box]), survival, (planes * across).expand(scanner.data_shape)
 

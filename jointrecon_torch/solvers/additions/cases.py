@@ -1,6 +1,5 @@
 """Holds the cases of a step against their data, one by one, for the hooks that end a run."""
 
-import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -31,7 +30,7 @@ def cases_of(step: Step) -> Iterator[OneCase]:
     """In the order of the flattened batch."""
     channel, subproblem = step.channel, step.subproblem
     spacing = tuple(1 / weight for weight in subproblem.nabla.axis_weights)
-    for number, index in enumerate(itertools.product(*map(range, channel.batch))):
+    for number, index in enumerate(channel.indices()):
         alone = subproblem.of_case(index)
         label = f"{channel.name} in case {number}" if index else str(channel.name)
         yield OneCase(alone.channel, step.image[index], alone.rough, alone.data.seen, spacing, label)

@@ -1,18 +1,21 @@
-"""Turns the keywords `guard`, `transfer`, `polish`, `pool` and `additions` into one channel's additions."""
+"""Turns the keywords `guard`, `transfer`, `polish`, `pool`, `learned` and `additions` into one channel's additions."""
 
 from collections.abc import Sequence
 from numbers import Integral
 from typing import Any
 
+from torch import nn
+
 from jointrecon_torch.model.channel import Channel
 from jointrecon_torch.solvers.additions.guard import Guard
+from jointrecon_torch.solvers.additions.learned.addition import Learned
 from jointrecon_torch.solvers.additions.polish import Polish
 from jointrecon_torch.solvers.additions.pooling.addition import Pooling, can_pool
 from jointrecon_torch.solvers.additions.protocol import Addition
 from jointrecon_torch.solvers.additions.transfer import Transfer
 
 
-def additions_of(row: dict[str, Any], coupled: bool, channel: Channel) -> dict[str, Addition]:
+def additions_of(row: dict[str, Any], partners: int, channel: Channel) -> dict[str, Addition]:
     """In the order of their hooks. `row` has the channel's arguments, and gets them back with defaults filled in."""
     guard, transfer, polish, iterations = (row[name] for name in ("guard", "transfer", "polish", "iterations"))
     label, pool = channel.name, row["pool"]
@@ -28,6 +31,10 @@ def additions_of(row: dict[str, Any], coupled: bool, channel: Channel) -> dict[s
     if polish is not None and not (isinstance(polish, Polish) and polish.iterations < planned):
         raise ValueError(f"polish of {label} must be a Polish(...) of fewer iterations than the channel is given.")
     own = row["additions"] if isinstance(row["additions"], Sequence) else [row["additions"]]
+    own = [
+        Learned(addition) if isinstance(addition, nn.Module) and not isinstance(addition, Addition) else addition
+        for addition in own
+    ]
     if not all(isinstance(addition, Addition | None) for addition in own):
         raise TypeError(f"additions of {label} must be instances of a subclass of Addition, not {own!r}.")
     row.update(guard=Guard() if guard is True else guard or None, transfer=bool(transfer))
@@ -35,8 +42,18 @@ def additions_of(row: dict[str, Any], coupled: bool, channel: Channel) -> dict[s
 
     # These act on what a channel borrows, so one without partners has no use for them.
     built_in = (
-        {"polish": polish, "transfer": Transfer() if transfer else None, "guard": row["guard"]} if coupled else {}
+        {"polish": polish, "transfer": Transfer() if transfer else None, "guard": row["guard"]} if partners else {}
     )
-    named = built_in | {"pool": row["pool"]}
+    named = built_in | {"pool": row["pool"], "learned": row["learned"]}
     named |= {f"{type(addition).__name__} {index}": addition for index, addition in enumerate(own)}
+    for addition in named.values():
+        if isinstance(addition, Learned):
+            addition.check(len(channel.shape), partners, str(label))
     return {name: addition for name, addition in named.items() if addition is not None}
+
+
+def learned_of(given: Any) -> Learned | None:
+    """One channel's entry of the keyword `learned`."""
+    if isinstance(given, Learned) or given is None or given is False:
+        return given or None
+    return Learned(None if given is True else given)

@@ -18,6 +18,7 @@ from jointrecon_torch.solvers.additions.cases import cases_of, residuals_of
 from jointrecon_torch.solvers.additions.graded import corrected
 from jointrecon_torch.solvers.additions.protocol import Addition, Memory, Step
 from jointrecon_torch.tensors import MEDIAN_OF_ABSOLUTE_NORMAL, check_count, safe_divide, squared_magnitude
+from jointrecon_torch.tracking import refuse_gradient
 
 _log = logging.getLogger(__name__)
 
@@ -59,6 +60,7 @@ class Guard(Addition):
         check_count(self.every, "The guard's every")
         if not isinstance(self.graded, bool):
             raise TypeError(f"The guard's graded must be True or False, not {self.graded!r}.")
+        refuse_gradient(self.threshold, "The guard's threshold")
         if not 0 < self.threshold < math.inf:
             raise ValueError(f"The guard's threshold must be above 0, not {self.threshold}.")
 

@@ -51,7 +51,7 @@ class Polish(Addition):
         if step.iteration < first:
             return step
         memory["first"] = first
-        alpha, nabla = torch.full_like(step.alpha, self.alpha), step.subproblem.nabla
+        alpha, nabla = torch.zeros_like(step.alpha) + self.alpha, step.subproblem.nabla
         weights = [torch.zeros_like(alpha), *[torch.full_like(alpha, 1 / len(step.lenders))] * len(step.lenders)]
         lenders = [lender._replace(edges=normals_of(lender.image, nabla)) for lender in step.lenders]
         return step.replace(alpha=alpha, weights=weights, lenders=lenders, directional=True)

@@ -6,6 +6,7 @@ from typing import Any, ClassVar, NamedTuple
 from torch import Tensor
 
 from jointrecon_torch.model.channel import Channel
+from jointrecon_torch.solvers.automatic.holdout import Withheld
 from jointrecon_torch.solvers.automatic.noise import Noise
 from jointrecon_torch.solvers.inner.subproblem import Estimate, Subproblem
 
@@ -50,14 +51,30 @@ class Step:
     """Whether the lenders' edges are normals ξ for directional TV, rather than subgradients."""
     template: Tensor | None = None
     """An image m, so that the regulariser acts on u − m."""
+    exact: bool = True
+    """Whether gradients have to be exact. Otherwise a hook may treat what it derives from the data as constant."""
+    twin: "Step | None" = None
+    """In `after` and `finish` of an addition that `needs_twin`: the same step of a reconstruction from most of the
+    data, as the earlier additions have left it. None within that reconstruction itself."""
+    withheld: Withheld | None = None
+    """The rest of the data, which the twin has not seen."""
 
     @property
     def channel(self) -> Channel:
         return self.subproblem.channel
 
+    @property
+    def guides(self) -> list[Tensor]:
+        """The lenders' magnitudes, like the image. Counts are blurred, and guide only if nothing else does."""
+        lenders, like = [lender for lender in self.lenders if not lender.counted] or self.lenders, self.image.real
+        return [(u.abs() if u.is_complex() else u).to(like.dtype).expand(like.shape) for u, *_ in lenders]
+
     def replace(self, **changes: Any) -> "Step":
         """A copy with other values."""
         return replace(self, **changes)
+
+    def __repr__(self) -> str:
+        return f"Step({self.channel.name}, iteration={self.iteration}, {len(self.lenders)} lenders)"
 
 
 class Addition:
@@ -68,6 +85,11 @@ class Addition:
 
     replaces_image: ClassVar[bool] = False
     """Whether `finish` makes the image anew. The automatic stop then has nothing to judge, and needs no twin."""
+
+    @property
+    def needs_twin(self) -> bool:
+        """Whether its hooks look at `step.twin` and `step.withheld`. The channel is then reconstructed twice."""
+        return False
 
     @property
     def earliest_stop(self) -> int:
@@ -81,7 +103,7 @@ class Addition:
     def after(self, step: Step, memory: Memory) -> Step:
         """Change the `image` that it gave. The next step goes on from there.
 
-        With the automatic stop, this is also called for the twin, whose `memory` is thrown away.
+        If there is a twin, this is also called for that, whose `memory` is thrown away.
         """
         return step
 

@@ -13,7 +13,7 @@ from torch import Tensor
 from jointrecon_torch.model.edges import phase_of
 from jointrecon_torch.solvers.additions.protocol import Addition, Memory, Step
 from jointrecon_torch.solvers.engine.flat import total
-from jointrecon_torch.tensors import last_axes, safe_divide, squared_magnitude
+from jointrecon_torch.tensors import last_axes, safe_divide, safe_sqrt, squared_magnitude
 
 _REFIT_EVERY = 5
 """Bregman iterations between fits, while the other images change. A fit costs as much as three iterations."""
@@ -41,8 +41,9 @@ class Transfer(Addition):
     def before(self, step: Step, memory: Memory) -> Step:
         ages = [lender.iterations for lender in step.lenders]
         if step.iteration % _REFIT_EVERY == 0 and ages != memory.get("fitted_at"):
-            template, unexplained = _fit_template(step)
-            memory.update(template=template, unexplained=unexplained, fitted_at=ages)
+            with torch.set_grad_enabled(step.exact and torch.is_grad_enabled()):
+                template, unexplained = _fit_template(step)
+            memory.update(template=template, unexplained=unexplained.detach(), fitted_at=ages)
         return step.replace(template=memory.get("template"))
 
     def finish(self, step: Step, memory: Memory) -> Step:
@@ -57,7 +58,6 @@ class Transfer(Addition):
         return step
 
 
-@torch.no_grad()
 def _fit_template(step: Step) -> tuple[Tensor, Tensor]:
     """The template that explains the data best, by least squares weighted with the noise near the image.
 
@@ -65,7 +65,7 @@ def _fit_template(step: Step) -> tuple[Tensor, Tensor]:
     """
     channel, image, guides = step.channel, step.image, [lender.image for lender in step.lenders]
     ndim, batch = len(channel.shape), channel.batch
-    root = step.noise.curvature(image).sqrt()
+    root = safe_sqrt(step.noise.curvature(image))
     phase = phase_of(image, ndim) if image.is_complex() else 1
     levels = [_levels(guide.abs() if guide.is_complex() else guide, ndim).to(root.dtype) for guide in guides]
     knots = [(level, knot) for level in levels for knot in range(_KNOTS)]

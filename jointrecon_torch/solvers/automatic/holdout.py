@@ -8,6 +8,7 @@ import copy
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -17,11 +18,14 @@ from jointrecon_torch.model.fidelities import Fidelity, Gaussian
 from jointrecon_torch.solvers.automatic.noise import Noise, white_noise
 from jointrecon_torch.solvers.inner.settings import PDHG
 from jointrecon_torch.solvers.inner.subproblem import Estimate, Subproblem
-from jointrecon_torch.tensors import squared_magnitude
+from jointrecon_torch.tensors import case_of, squared_magnitude
 from jointrecon_torch.trees import map_tensors, select_cases
 
 _WITHHELD = 0.1
 """As in tenfold cross-validation: the twin is then nearly the channel, and the rest still enough to judge it."""
+
+TRIAL_SHARE = 0.25
+"""What is withheld to choose between images that differ little, and in each region by itself."""
 
 # These three were chosen so that the stop lands near the best iteration on BrainWeb slices and on measured MRI.
 _RISE = 0.01
@@ -34,6 +38,13 @@ _PATIENCE = 6
 """The iterations over which progress is judged. The first ones can be erratic, and are not judged."""
 
 
+class Withheld(NamedTuple):
+    """Withheld data. The sum of their terms times `weights` is their negative log-likelihood."""
+
+    fidelity: Fidelity
+    weights: Tensor
+
+
 @dataclass(frozen=True)
 class Holdout:
     """The twin's problem, and the data that are withheld from it."""
@@ -42,15 +53,18 @@ class Holdout:
     withheld: Fidelity
     progress: tuple[float, ...]
     """For each case, the relative fall of the error that counts as progress."""
+    share: float
     offsets: tuple[float, ...] = ()
 
     @classmethod
     @torch.no_grad()
-    def of(cls, subproblem: Subproblem, noise: Noise, solver: PDHG) -> "Holdout":
-        channel = map_tensors(torch.detach, subproblem.channel)
-        kept, withheld = split(channel, noise, _WITHHELD)
+    def of(cls, subproblem: Subproblem, noise: Noise, solver: PDHG, stops: bool) -> "Holdout":
+        """A twin that `stops` the run has to be nearly the channel. Any other leaves more data to judge by."""
+        channel, share = map_tensors(torch.detach, subproblem.channel), _WITHHELD if stops else TRIAL_SHARE
+        kept, withheld = split(channel, noise, share)
         progress = tuple(_NOISY_PROGRESS if withheld.counted or own else _PROGRESS for own in noise.correlations)
-        holdout = cls(Subproblem.of(replace(channel, fidelity=kept), subproblem.nabla, solver), withheld, progress)
+        twin = Subproblem.of(replace(channel, fidelity=kept), subproblem.nabla, solver)
+        holdout = cls(twin, withheld, progress, share)
         if withheld.exposure is None:
             return holdout
         # A list's misfit has no natural zero. Its histogram's would start at a few units for each withheld event.
@@ -92,6 +106,19 @@ def split(channel: Channel, noise: Noise, share: float) -> tuple[Fidelity, Fidel
     return Gaussian(*mixed[0]), Gaussian(*mixed[1])
 
 
+def weighed(part: Fidelity, noise: Noise, share: float) -> Withheld:
+    """The second part of a `split`."""
+    return Withheld(part, noise.weights * information_of(noise, share))
+
+
+def information_of(noise: Noise, share: float) -> float:
+    """The factor on the likelihood of a part with this `share` of the data.
+
+    Counts and correlated noise are split into two noisier copies of every entry. Other data are dealt out.
+    """
+    return share if noise.channel.fidelity.counted or any(noise.correlations) else 1.0
+
+
 def _recorrupted(channel: Channel, noise: Noise, share: float) -> tuple[Fidelity, Fidelity]:
     """Withheld voxels would share their noise with their neighbours. But with new noise n like the image f's own,
     f + a n and f − n / a are independent (Pang et al., CVPR 2021).
@@ -107,6 +134,10 @@ def _recorrupted(channel: Channel, noise: Noise, share: float) -> tuple[Fidelity
 
 def _deal(channel: Channel, seen: Tensor, share: float) -> Tensor:
     """The entries to withhold. They resemble what is missing: whole lines if lines are, and all coils of a sample."""
+    if channel.operator.batch:
+        shape = channel.operator.data_shape
+        dealt_out = [_deal(channel.of_case(i), case_of(seen, i, len(shape)), share) for i in channel.indices()]
+        return torch.stack([part.expand(shape) for part in dealt_out]).reshape(channel.data.shape)
     sampled = channel.operator.sampled()
     if sampled is None or channel.operator.nonnegative_entries:
         sampled = seen

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from jointrecon_torch.model.channel import Channel
 from jointrecon_torch.solvers.automatic.correlation import Correlation, correlation_of
-from jointrecon_torch.tensors import squared_magnitude
+from jointrecon_torch.tensors import safe_sqrt, squared_magnitude
 
 _MEDIAN_OF_SQUARED_NORMAL = 0.4549
 
@@ -41,7 +41,7 @@ class Noise:
             subset = channel.operator.subsets(channel.operator.default_subsets)[0]
             fidelity, seen = channel.restricted_to(subset).fidelity, subset.of(seen)
         weights = (fidelity.inverse_variance() * seen).expand(fidelity.data.shape)
-        cases = (tensor.detach().reshape(-1, *tensor.shape[-ndim:]) for tensor in (fidelity.data, weights))
+        cases = (tensor.reshape(-1, *tensor.shape[-ndim:]) for tensor in (fidelity.data, weights))
         found = []
         for values, weight in zip(*cases, strict=True):
             values, weight = values[weight > 0], weight[weight > 0]
@@ -58,7 +58,9 @@ class Noise:
             return [None] * len(cases)
         weights = channel.fidelity.inverse_variance().detach().expand(channel.data.shape).reshape(len(cases), -1)
         calmest = (self.dispersion.flatten() / weights.mean(-1)).tolist()
-        return [correlation_of(image, channel.operator, own) for image, own in zip(cases, calmest, strict=True)]
+        with torch.no_grad():
+            operators = map(channel.operator.of_case, channel.indices())
+            return list(map(correlation_of, cases, operators, calmest))
 
     @functools.cached_property
     def effective_dispersion(self) -> Tensor:
@@ -73,6 +75,16 @@ class Noise:
         ]
         return torch.stack(found).reshape(self.dispersion.shape)
 
+    @property
+    def weights(self) -> Tensor:
+        """What turns H's terms into the negative log-likelihood: 1 / φ, and 0 for the entries that are not seen."""
+        weights, data = self.seen / self.effective_dispersion, self.channel.data.detach()
+        if not any(self.correlations):
+            return weights
+        pairs = zip(self.correlations, data.reshape(-1, *self.channel.operator.data_shape), strict=True)
+        profiles = [torch.ones_like(image) if own is None else own.profile(image) for own, image in pairs]
+        return weights / torch.stack(profiles).reshape(data.shape)
+
     def curvature(self, image: Tensor) -> Tensor:
         """The expected second derivative of H at K `image`, entry by entry: φ over the variance."""
         operator = self.channel.operator
@@ -81,7 +93,8 @@ class Noise:
     def force(self, image: Tensor, seed: int = 0) -> Tensor:
         """A sample of what noise adds to the data's force Kᴴ∇H, near `image`. The same draw for each case."""
         one_case = self.channel.data[(0,) * len(self.channel.batch)]
-        return self.channel.back_project((self.dispersion * self.curvature(image)).sqrt() * white_noise(one_case, seed))
+        spread = safe_sqrt(self.dispersion * self.curvature(image))
+        return self.channel.back_project(spread * white_noise(one_case, seed))
 
 
 def _roughness(values: Tensor, weights: Tensor) -> Tensor:

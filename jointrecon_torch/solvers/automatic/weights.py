@@ -12,7 +12,8 @@ from torch import Tensor
 from jointrecon_torch.operators.blur import gaussian_blur
 from jointrecon_torch.solvers.automatic.noise import Noise, white_noise
 from jointrecon_torch.solvers.inner.subproblem import Subproblem
-from jointrecon_torch.tensors import last_axes, squared_magnitude
+from jointrecon_torch.tensors import last_axes, safe_divide, safe_sqrt, squared_magnitude
+from jointrecon_torch.tracking import is_tracked
 
 _NOISE_FORCE = 0.03
 """The push that noise gives a pixel in one iteration, as a fraction of the force that TV can hold."""
@@ -27,21 +28,19 @@ _PEERS = 4.0
 """Channels whose trust is within this factor are about as good as each other."""
 
 
-@torch.no_grad()
 def choose_alpha(subproblem: Subproblem, noise: Noise, boost: Tensor | float = 1.0) -> float | Tensor:
     """The α at which noise pushes on the image with a small, fixed force, times `boost`."""
     ndim = len(subproblem.grid.shape)
 
     def level(sample: Tensor) -> Tensor:
         smooth = gaussian_blur(sample, [_NOISE_WIDTH] * ndim)
-        return squared_magnitude(smooth).mean(last_axes(ndim), keepdim=True).sqrt()
+        return safe_sqrt(squared_magnitude(smooth).mean(last_axes(ndim), keepdim=True))
 
     force = level(noise.force(subproblem.rough)) / level(_white_image(subproblem))
     force = force * (noise.effective_dispersion / noise.dispersion).sqrt().reshape(force.shape)
-    return _plain(boost * torch.where(force > 0, _NOISE_FORCE / force, 1))
+    return _plain(boost * torch.where(force > 0, safe_divide(_NOISE_FORCE, force), 1))
 
 
-@torch.no_grad()
 def choose_roles(
     subproblems: Sequence[Subproblem], noises: Sequence[Noise], priors: int
 ) -> list[tuple[float | Tensor, Tensor | float]]:
@@ -56,9 +55,11 @@ def choose_roles(
     roles: list[tuple[float | Tensor, Tensor | float]] = []
     for subproblem, (own, best) in zip(subproblems, _standings(subproblems, noises, priors), strict=True):
         leads, follows = own >= _PEERS * best, _PEERS * own <= best
-        missing = max(1 - float(subproblem.data.seen.sum()) / math.prod(subproblem.grid.shape), 0)
+        seen = subproblem.data.seen.sum(last_axes(len(subproblem.channel.operator.data_shape)), dtype=own.dtype)
+        missing = (1 - seen / math.prod(subproblem.grid.shape)).clamp(min=0)
+        missing = missing.reshape(*missing.shape, *[1] * len(subproblem.grid.shape))
         borrower = torch.where(follows, (3 * own).clamp(0.05, 0.5), 0.9)
-        weight = torch.where(leads, 1 - min(0.2 * missing, 0.1), borrower)
+        weight = torch.where(leads, 1 - (0.2 * missing).clamp(max=0.1), borrower)
         roles.append((_plain(weight), torch.where(leads, 1, (8 * weight).clamp(1, 4))))
     return roles
 
@@ -90,7 +91,7 @@ def _trust(subproblem: Subproblem, noise: Noise) -> Tensor:
         squared_magnitude(channel.operator(detail)) * noise.curvature(subproblem.rough) / noise.effective_dispersion
     )
     gain = information.reshape(*channel.batch, -1).sum(-1) / detail.square().sum()
-    snr = scale * gain.sqrt().reshape(scale.shape)
+    snr = scale * safe_sqrt(gain).reshape(scale.shape)
     return (snr / _CLEAR_SNR).nan_to_num().clamp(1e-6, 1)
 
 
@@ -99,5 +100,5 @@ def _white_image(subproblem: Subproblem) -> Tensor:
 
 
 def _plain(choice: Tensor) -> float | Tensor:
-    """A number for a single case."""
-    return float(choice) if choice.numel() == 1 else choice
+    """A number for a single case, unless it has a gradient."""
+    return float(choice) if choice.numel() == 1 and not is_tracked(choice) else choice

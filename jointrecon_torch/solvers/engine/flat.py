@@ -17,6 +17,7 @@ from torch import Tensor
 
 from jointrecon_torch.operators.gradient import Gradient
 from jointrecon_torch.tensors import Shape
+from jointrecon_torch.tracking import is_transformed
 
 Field = tuple[Tensor, ...]
 
@@ -108,7 +109,8 @@ class FlatGrid:
         return padded if padded.shape[-1] == 1 else self._stencil(padded, offset, None)
 
     def _stencil(self, padded: Tensor, plus: int, minus: int | None) -> Tensor:
-        if torch.is_grad_enabled() and padded.requires_grad:
+        recorded = torch.is_grad_enabled() and padded.requires_grad
+        if recorded and (torch.compiler.is_compiling() or not is_transformed(padded)):
             return _Stencil.apply(padded, self.margin, plus, minus)
         return _read(padded, self.margin, plus, minus)
 

@@ -4,13 +4,16 @@ import functools
 import logging
 import os
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
 from jointrecon_torch.solvers.engine.kernels import kernel_for
+from jointrecon_torch.tracking import is_transformed
 from jointrecon_torch.trees import map_tensors, tensors_in
 
 Carried = TypeVar("Carried", bound=tuple[Any, ...])
@@ -23,8 +26,20 @@ _CALL_COST = 4e3
 
 _log = logging.getLogger(__name__)
 
+_unfused = ContextVar("unfused", default=False)
+
 _broken: set[str] = set()
 """The ways of compiling that have failed in this process."""
+
+
+@contextmanager
+def unfused(active: bool = True) -> Iterator[None]:
+    """Within this, no step is compiled."""
+    token = _unfused.set(active or _unfused.get())
+    try:
+        yield
+    finally:
+        _unfused.reset(token)
 
 
 def pays_off(pixels: int, steps: int) -> bool:
@@ -44,6 +59,8 @@ def repeat(
         not fused
         or "compile" in _broken
         or "1" in map(os.environ.get, ("TORCHDYNAMO_DISABLE", "TORCH_COMPILE_DISABLE"))
+        or _unfused.get()
+        or any(map(is_transformed, tensors_in((constants, variables))))  # A kernel would drop the tangents.
     ):
         for _ in range(count):
             variables = step(*constants, *variables)

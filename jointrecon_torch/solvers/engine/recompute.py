@@ -6,7 +6,10 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from jointrecon_torch.trees import map_tensors, tensors_in, with_tensors
+from jointrecon_torch.model.channel import Channel
+from jointrecon_torch.solvers.engine.fusion import unfused
+from jointrecon_torch.tracking import is_tracked, is_transformed, without_autocast
+from jointrecon_torch.trees import map_tensors, nodes_in, tensors_in, with_tensors
 
 Output = TypeVar("Output")
 
@@ -15,17 +18,28 @@ TAPE_BYTES = 2**29
 
 
 def needs_gradient(tree: Any) -> bool:
-    """Whether autograd would record an operation on the tensors of `tree`."""
-    return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors_in(tree))
+    """Whether PyTorch is differentiating any tensor of `tree`, or any that its channels' modules hold."""
+    return any(is_tracked(node) if isinstance(node, Tensor) else _learns(node) for node in nodes_in(tree))
+
+
+def _learns(node: Any) -> bool:
+    return isinstance(node, Channel) and node.learns
 
 
 def recompute(function: Callable[..., Output], *arguments: Any) -> Output:
     """`function(*arguments)`, of which autograd stores only the arguments.
 
-    Every tensor that needs a gradient has to be in `arguments`. Unlike with `torch.utils.checkpoint`, the
-    first run is made without autograd, so it can use the faster steps that overwrite their variables.
+    If these hold all tensors that need a gradient, the first run is made without autograd, so it can use the faster
+    steps that overwrite their variables. A channel that hides some in its operator gets torch's own checkpointing.
     """
-    if not needs_gradient(arguments):
+    tensors = tensors_in(arguments)
+    if any(map(is_transformed, tensors)):
+        return function(*arguments)
+    if torch.is_grad_enabled() and any(map(_learns, nodes_in(arguments))):
+        from torch.utils.checkpoint import checkpoint
+
+        return checkpoint(function, *arguments, use_reentrant=False, preserve_rng_state=False)
+    if not any(map(is_tracked, tensors)):
         with torch.no_grad():
             return function(*arguments)
     blank = _hollow(arguments)
@@ -36,7 +50,7 @@ def recompute(function: Callable[..., Output], *arguments: Any) -> Output:
         outline[:] = [_hollow(output)]
         return tensors_in(output)
 
-    results = _Recompute.apply(run, *tensors_in(arguments))
+    results = _Recompute.apply(run, *tensors)
     return with_tensors(outline[0], results)
 
 
@@ -54,15 +68,18 @@ class _Recompute(torch.autograd.Function):
         return tuple(result.detach() for result in run(*tensors))
 
     @staticmethod
-    @torch.autograd.function.once_differentiable
     def backward(ctx: Any, *gradients: Tensor | None) -> tuple[Tensor | None, ...]:
-        wanted = ctx.needs_input_grad[1:]
-        inputs = [t.detach().requires_grad_(want) for t, want in zip(ctx.saved_tensors, wanted, strict=True)]
-        with torch.enable_grad():
+        # For a second derivative the rerun stays attached to its inputs. Compiled steps have none.
+        wanted, saved, again = ctx.needs_input_grad[1:], ctx.saved_tensors, torch.is_grad_enabled()
+        kept = zip(saved, wanted, strict=True)
+        inputs = [t.view_as(t) if again else t.detach().requires_grad_(want) for t, want in kept]
+        with torch.enable_grad(), without_autocast(saved[0].device), unfused(again):
             results = ctx.run(*inputs)
         pairs = [(r, g) for r, g in zip(results, gradients, strict=True) if g is not None and r.requires_grad]
         if not pairs:
             return (None,) * (1 + len(inputs))
         outputs, seeds = zip(*pairs, strict=True)
-        found = iter(torch.autograd.grad(outputs, [t for t in inputs if t.requires_grad], seeds, allow_unused=True))
+        with without_autocast(saved[0].device):
+            leaves = [t for t, want in zip(inputs, wanted, strict=True) if want]
+            found = iter(torch.autograd.grad(outputs, leaves, seeds, allow_unused=True, create_graph=again))
         return None, *(next(found) if want else None for want in wanted)

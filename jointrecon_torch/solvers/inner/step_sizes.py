@@ -14,7 +14,7 @@ from torch import Tensor
 
 from jointrecon_torch.model.channel import Channel
 from jointrecon_torch.operators import spectrum
-from jointrecon_torch.tensors import last_axes, safe_divide
+from jointrecon_torch.tensors import last_axes, peak, safe_divide
 
 # Any pace converges. These were the quickest over PET and MRI slices and small random problems.
 _COUNT_PACE = 0.07
@@ -43,7 +43,7 @@ class Preconditioner(NamedTuple):
 
     def pace(self, alpha: Tensor, scale: Tensor, ndim: int) -> Tensor:
         """For the weight α and an image of the contrast `scale`. It falls as the data term outweighs TV."""
-        typical = self.columns.amax(last_axes(ndim), keepdim=True)
+        typical = peak(self.columns, ndim)
         if self.by_curvature:
             return self.base_pace * (1 + alpha * scale * typical).clamp(max=self.dominance).rsqrt()
         return self.base_pace / scale * (alpha * typical).clamp(1e-3, self.dominance).rsqrt()
@@ -56,15 +56,17 @@ def weighted_steps(channel: Channel, dtype: torch.dtype) -> tuple[Preconditioner
     """
     operator, weights = channel.operator, channel.fidelity.entry_weights
     one, density = channel.data.real.new_ones(()), operator.sample_weights()
-    unit, rows = (one, one) if density is None else (density.max(), density / density.max())
+    unit = one if density is None else peak(density, len(operator.data_shape))
+    rows = one if density is None else density / unit
     pace = _GAUSSIAN_PACE if density is None else _COMPENSATED_PACE
     if weights is not None:
         rows = rows * weights
     elif not operator.nonnegative_entries and (bound := operator.norm_bound()) is not None:
         sampled = operator.sampled()
         seen = one.bool() if sampled is None else sampled.to(one.device)
-        columns = (bound**2 / unit).reshape([1] * len(channel.shape))
-        return Preconditioner(rows, columns, pace, True), seen.expand(operator.data_shape)
+        unit = unit.reshape(*unit.shape[: -len(operator.data_shape)], *[1] * len(channel.shape))
+        columns = torch.as_tensor(bound, dtype=one.dtype, device=one.device) ** 2 / unit
+        return Preconditioner(rows, columns, pace, True), seen.expand(*operator.batch, *operator.data_shape)
     sums, seen = _row_sums(channel, dtype)
     return Preconditioner(rows, _columns(channel, rows, sums, dtype), pace, True), seen
 
@@ -76,9 +78,10 @@ def count_steps(channel: Channel, dtype: torch.dtype) -> tuple[Preconditioner, T
     columns = operator.adjoint(seen.to(dtype.to_real()))
     if sums is not None:
         # The floor spares lines that only graze the image a step that would overflow.
-        rows = safe_divide(seen, sums.clamp(min=1e-6 * sums.max()))
+        rows = safe_divide(seen, sums.clamp(min=1e-6 * _largest(sums, len(operator.data_shape))))
     else:
-        rows, columns = seen / _lifted(operator(torch.ones_like(columns)).abs()), _lifted(columns.abs())
+        rows = seen / _lifted(operator(torch.ones_like(columns)).abs(), len(operator.data_shape))
+        columns = _lifted(columns.abs(), len(channel.shape))
         columns = columns * _norm_squared(channel, rows, columns, dtype)
     return Preconditioner(rows, columns, _COUNT_PACE, False), seen
 
@@ -114,14 +117,18 @@ def _columns(channel: Channel, rows: Tensor, sums: Tensor | None, dtype: torch.d
 
 def _norm_squared(channel: Channel, rows: Tensor, columns: Tensor, dtype: torch.dtype) -> Tensor:
     """Of √rows · K / √columns."""
-    root, fixed = columns.rsqrt(), rows.detach()
-    start = spectrum.probe(channel.shape, dtype, channel.data.device)
-    return spectrum.largest_eigenvalue(lambda x: root * channel.back_project(fixed * channel.operator(root * x)), start)
+    root, start = columns.rsqrt(), spectrum.probe(channel.shape, dtype, channel.data.device)
+    return spectrum.largest_eigenvalue(lambda x: root * channel.back_project(rows * channel.operator(root * x)), start)
 
 
-def _lifted(sums: Tensor) -> Tensor:
+def _largest(values: Tensor, ndim: int) -> Tensor:
+    return values.amax(last_axes(ndim), keepdim=True)
+
+
+def _lifted(sums: Tensor, ndim: int) -> Tensor:
     """Sums of a matrix whose entries may cancel, made safe to divide by."""
-    return torch.where(sums.max() > 0, sums.clamp(min=0.01 * sums.max()), 1)
+    largest = peak(sums, ndim)
+    return torch.where(largest > 0, sums.clamp(min=0.01 * largest), 1)
 
 
 class RegulariserSteps(NamedTuple):
@@ -136,7 +143,7 @@ class RegulariserSteps(NamedTuple):
     @classmethod
     def of(cls, reach: Tensor, load: Tensor, stiffness: Tensor, repetitions: int) -> "RegulariserSteps":
         """For a step that is repeated `repetitions` times between updates of the data term's dual."""
-        stiffest = stiffness.amax(-1, keepdim=True)
+        stiffest = peak(stiffness, 1)
         # Where the data term limits the step anyway, a longer reach would only slow the duals down.
         reach = 1 / (1 / reach + 2 * safe_divide(stiffest.amin(1, keepdim=True), load.mean(-1, keepdim=True)))
         relaxation = 1.0 if repetitions == 1 else _RELAXATION

@@ -13,8 +13,8 @@ from jointrecon_torch.app.config.reading import parse_config, read_config, table
 from jointrecon_torch.app.experiment import Experiment, build
 from jointrecon_torch.app.loading.references import Reference
 from jointrecon_torch.cache import digest
-from jointrecon_torch.learning.case import irregular
 from jointrecon_torch.model.channel import Channel
+from jointrecon_torch.operators.spectrum import irregular
 from jointrecon_torch.solvers.result import Result
 
 SAMPLINGS = ("full", "half", "spokes", "spiral")

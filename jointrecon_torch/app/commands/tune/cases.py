@@ -14,11 +14,11 @@ from jointrecon_torch.learning.case import Case
 from jointrecon_torch.learning.module import NAMES
 
 
-def case_of(experiment: Experiment) -> Case:
-    """The experiment's scans and what they are scored against."""
+def case_of(experiment: Experiment, scored: bool = True) -> Case:
+    """The experiment's scans and what they are scored against. If `scored`, there has to be a truth."""
     references = experiment.references
-    if all(reference.truth is None for reference in references):
-        raise ValueError("Tuning needs a true image. Name its file as truth in a channel's table.")
+    if scored and all(reference.truth is None for reference in references):
+        raise ValueError("Tuning needs a true image. Name its file as truth in a channel's table, or add --withheld.")
     whole = torch.ones(experiment.grid.shape) if min(experiment.grid.shape) < 11 else None
     return Case(
         experiment.channels,
@@ -40,6 +40,7 @@ class Cases(Sequence[Case]):
     sources: Sequence[Path | None]
     first: Experiment
     device: str
+    scored: bool
 
     def __len__(self) -> int:
         return len(self.sources)
@@ -51,7 +52,7 @@ class Cases(Sequence[Case]):
             experiment = load(config, folder, self.device)
             if _kind(experiment) != _kind(self.first):
                 raise ValueError("its channels, or the proportions of its voxels, are not the first case's.")
-            return case_of(experiment)
+            return case_of(experiment, self.scored)
 
 
 def _kind(experiment: Experiment) -> tuple[list[str], list[float]]:

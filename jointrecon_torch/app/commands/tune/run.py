@@ -5,6 +5,7 @@ from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
+from jointrecon_torch import checkpoint
 from jointrecon_torch.app.commands.team import joined
 from jointrecon_torch.app.commands.tune.cases import Cases, frozen_keys, starting_values
 from jointrecon_torch.app.config.reading import read_config
@@ -12,7 +13,7 @@ from jointrecon_torch.app.experiment import Experiment, load
 from jointrecon_torch.app.loading.network import Network
 from jointrecon_torch.app.manifest import read_manifest
 from jointrecon_torch.app.output import Output, Writer
-from jointrecon_torch.learning import checkpoint, ranks
+from jointrecon_torch.learning import ranks
 from jointrecon_torch.learning.course import Tuning
 from jointrecon_torch.learning.module import NAMES, CoupledBregman
 from jointrecon_torch.learning.tuning import tune
@@ -29,6 +30,7 @@ def tune_config(
     knots: int | None,
     network: bool,
     freeze: Sequence[str],
+    withheld: bool,
     device: str,
     overwrite: bool,
     **settings: Any,
@@ -48,7 +50,7 @@ def tune_config(
         first = load(config, folder, team.device)
         # A grid that was chosen for the first case must not enter the tuned config, which serves other cases too.
         first = replace(first, config=first.config.model_copy(update={"grid": parsed.grid}))
-        cases = [Cases(config, sources, first, team.device) for sources in (training, validation)]
+        cases = [Cases(config, sources, first, team.device, not withheld) for sources in (training, validation)]
         cases[0][0]  # A missing truth shows before the automatic start is sought.
         if network and first.network is None:
             first = replace(first, network=Network.untrained(list(parsed.channels), len(first.grid.shape)))
@@ -57,7 +59,8 @@ def tune_config(
             ranks.from_first(lambda: state.unlink(missing_ok=True))
         seen: list[Tuning] = []
         try:
-            tune(model, *cases, checkpoint=state, callback=seen.append, **settings)
+            loss: Any = "withheld" if withheld else "ssim"
+            tune(model, *cases, loss=loss, checkpoint=state, callback=seen.append, **settings)
         except KeyboardInterrupt:
             if seen and ranks.is_first():
                 _write(output, first, model, seen[-1], "interrupted")

@@ -1,6 +1,5 @@
 """Pooling as an addition: which channels it suits, and its hook at the end of a run."""
 
-import itertools
 import math
 from dataclasses import dataclass
 
@@ -11,7 +10,10 @@ from jointrecon_torch.model.channel import Channel
 from jointrecon_torch.solvers.additions.pooling.method import Pooled, pooled
 from jointrecon_torch.solvers.additions.protocol import Addition, Memory, Step
 from jointrecon_torch.solvers.automatic.noise import Noise
+from jointrecon_torch.solvers.engine.recompute import needs_gradient
+from jointrecon_torch.solvers.gradients import refuse
 from jointrecon_torch.tensors import safe_divide
+from jointrecon_torch.tracking import refuse_gradient
 
 _NEGATIVE = 0.05
 """The share of an image's mass that may be negative, as noise in the air of a filtered back-projection is."""
@@ -25,7 +27,7 @@ class Pooling(Addition):
     """End on an image in which voxels that look alike in the partners' images share their data.
 
     It suits an image that is ≥ 0 and much noisier than its partners, such as PET beside MRI. The channel's iterations
-    then serve only to lend edges. A run that needs gradients, or that its callback stops, is not pooled.
+    then serve only to lend edges. It has no gradient. A run that its callback stops is not pooled.
 
     Args:
         strength: The weight of the penalty, about 200 for a brain. By default withheld data choose it.
@@ -41,6 +43,7 @@ class Pooling(Addition):
     replaces_image = True
 
     def __post_init__(self) -> None:
+        refuse_gradient(self.strength, "The pooling's strength")
         if self.strength is not None and not 0 < self.strength < math.inf:
             raise ValueError(f"The pooling's strength must be above 0, not {self.strength}.")
         if self.trusting and self.strength is None:
@@ -48,13 +51,15 @@ class Pooling(Addition):
         if self.evaluations is not None and not (isinstance(self.evaluations, int) and self.evaluations >= 2):
             raise ValueError(f"The pooling's evaluations must be a whole number from 2, not {self.evaluations}.")
 
-    @torch.no_grad()
     def finish(self, step: Step, memory: Memory) -> Step:
-        channel, image = step.channel, step.image
-        # Other counts are no sharper than these, so they guide only if there is nothing else.
-        lenders = [lender for lender in step.lenders if not lender.counted] or step.lenders
-        guides = [(u.abs() if u.is_complex() else u).to(image.dtype).expand(image.shape) for u, *_ in lenders]
-        cases = [self._of_case(step, guides, index) for index in itertools.product(*map(range, channel.batch))]
+        if step.exact and needs_gradient(step.guides):
+            refuse([f"the images that guide {step.channel.name}"], "pooling", "Give pool=False")
+        with torch.no_grad():
+            return self._pooled(step, memory)
+
+    def _pooled(self, step: Step, memory: Memory) -> Step:
+        channel, image, guides = step.channel, step.image, step.guides
+        cases = [self._of_case(step, guides, index) for index in channel.indices()]
         shares = [float(safe_divide((case.image * case.borrowed).sum(), case.image.sum())) for case in cases]
         found = {"strength": [c.strength for c in cases], "support": [c.support for c in cases], "borrowed": shares}
         if self.trusting:

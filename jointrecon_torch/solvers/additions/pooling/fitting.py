@@ -57,10 +57,7 @@ class Evidence:
     @classmethod
     def of(cls, noise: Noise, rough: Tensor) -> "Evidence":
         """All data of `noise.channel`, whose image is about `rough`."""
-        weights = noise.seen / noise.effective_dispersion
-        if (correlation := noise.correlations[0]) is not None:
-            weights = weights / correlation.profile(noise.channel.data)
-        return cls(noise.channel, weights, float(typical_level(rough)))
+        return cls(noise.channel, noise.weights, float(typical_level(rough)))
 
     def misfit(self, image: Tensor) -> tuple[float, Tensor]:
         """The negative log-likelihood, and its derivative by the prediction."""

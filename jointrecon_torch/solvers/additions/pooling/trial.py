@@ -10,11 +10,8 @@ from torch import Tensor
 
 from jointrecon_torch.solvers.additions.pooling.fitting import Evidence, Laplacian
 from jointrecon_torch.solvers.additions.pooling.likeness import Likeness
-from jointrecon_torch.solvers.automatic.holdout import split
+from jointrecon_torch.solvers.automatic.holdout import TRIAL_SHARE, information_of, split
 from jointrecon_torch.solvers.automatic.noise import Noise
-
-_WITHHELD = 0.25
-"""More than the automatic stop withholds, since these data also have to judge each region by itself."""
 
 _RUNG, _MOST_RUNGS = 2.5, 6
 """Strengths are tried this factor apart. The misfit is about a parabola in their logarithm over two such steps."""
@@ -52,11 +49,9 @@ class Trial:
 
     @classmethod
     def of(cls, whole: Evidence, noise: Noise) -> "Trial":
-        # Counts and correlated noise give two noisier copies of every entry. Other data are dealt out.
-        copies = whole.channel.fidelity.counted or any(noise.correlations)
-        parts = zip(split(whole.channel, noise, _WITHHELD), (1 - _WITHHELD, _WITHHELD), strict=True)
+        parts = zip(split(whole.channel, noise, TRIAL_SHARE), (1 - TRIAL_SHARE, TRIAL_SHARE), strict=True)
         kept, withheld = (
-            replace(whole, channel=replace(whole.channel, fidelity=part), share=share if copies else 1.0)
+            replace(whole, channel=replace(whole.channel, fidelity=part), share=information_of(noise, share))
             for part, share in parts
         )
         return cls(kept, withheld)

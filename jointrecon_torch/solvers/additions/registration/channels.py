@@ -1,6 +1,5 @@
 """Registers the channels that ask for it, and checks the others, against the sharpest image that stays."""
 
-import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -114,7 +113,7 @@ class Scene:
         guide = self.priors[0] if reference is None else picture_of(self.subproblems[pair[not swapped]])
         channel, guide = blurred.channel, guide.expand(blurred.rough.shape)
         noisy = channel.fidelity.counted or (channel.operator.gives_image and trailing[swapped])
-        cases = itertools.product(*map(range, channel.batch))
+        cases = channel.indices()
         found = [motion_of(blurred.of_case(case), guide[case], self.spacing, noisy, checking) for case in cases]
         return [case._replace(motion=case.motion.inverse()) for case in found] if swapped else found
 

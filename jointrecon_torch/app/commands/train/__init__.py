@@ -1,0 +1,1 @@
+"""`jointrecon train`, which makes the network of a learned step."""

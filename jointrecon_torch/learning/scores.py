@@ -1,0 +1,89 @@
+"""What a tuning maximises for one case: its joint SSIM, the likelihood of withheld data, or minus a user's loss."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from jointrecon_torch.learning.case import Case
+from jointrecon_torch.model.channel import Channel
+from jointrecon_torch.operators.spectrum import probe
+from jointrecon_torch.solvers.automatic.holdout import Withheld, split, weighed
+from jointrecon_torch.solvers.automatic.noise import Noise
+from jointrecon_torch.solvers.result import Result
+from jointrecon_torch.tensors import check_choice, last_axes
+
+Loss = Callable[[Any, Any], Tensor]
+
+_SHARE = 0.2
+"""Of the data, to withhold. With more, the best parameters for the rest would be those of a poorer scan."""
+
+
+class Measure(NamedTuple):
+    """`score(model, case)` has one value for each member of a batch. Higher is better."""
+
+    name: str
+    score: Callable[[Callable[[Any], Any], Any], Tensor]
+
+
+def measure_of(loss: Loss | str | None, scored: Sequence[bool]) -> Measure:
+    """For the argument `loss` of `tune`. By default it depends on whether the cases have truths."""
+    if callable(loss):
+        function = loss
+        return Measure("negative loss", lambda model, case: -_checked(function(model(case), case)))
+    if loss is None:
+        loss = "ssim" if any(scored) else "withheld"
+    check_choice(loss, ("ssim", "withheld"), "loss, unless it is a function,")
+    return Measure("joint SSIM", _joint_ssim) if loss == "ssim" else Measure("withheld log-likelihood", _likelihood)
+
+
+def _joint_ssim(model: Callable[[Any], Any], case: Any) -> Tensor:
+    return _as_case(case).ssim(_images(model(case), case)).sum(-1)
+
+
+def _likelihood(model: Callable[[Any], Any], case: Any) -> Tensor:
+    """The model sees most of each channel's data, and no truth. The score is the likelihood of the rest, in nats."""
+    kept, withheld = zip(*map(_parts, _as_case(case).channels), strict=True)
+    output = model(Case(kept, priors=case.priors))
+    operators, score = [channel.operator for channel in kept], kept[0].data.real.new_zeros(())
+    for image, operator, (fidelity, weights) in zip(_images(output, case), operators, withheld, strict=True):
+        terms = torch.where(weights > 0, fidelity.terms(fidelity.interior(operator(image))), 0)
+        score = score - (weights * terms).sum(last_axes(len(operator.data_shape)), dtype=torch.float64)
+    return score
+
+
+@torch.no_grad()
+def _parts(channel: Channel) -> tuple[Channel, Withheld]:
+    """The same split at each call, so that the steps of a tuning can be compared."""
+    if (seen := channel.operator.sampled()) is None or channel.operator.nonnegative_entries:
+        seen = channel.operator(probe(channel.shape, channel.data.real.dtype, channel.data.device)) != 0
+    noise = Noise(channel, seen.expand(channel.data.shape))
+    kept, withheld = split(channel, noise, _SHARE)
+    return replace(channel, fidelity=kept), weighed(withheld, noise, _SHARE)
+
+
+def _as_case(case: Any) -> Case:
+    if not isinstance(case, Case):
+        raise TypeError(
+            f"Each case must be a Case, as in Case(channels, truths), not a {type(case).__name__}. A DataLoader needs "
+            "collate_fn=Case.stack, or batch_size=None. For anything else, give a loss of your own."
+        )
+    return case
+
+
+def _images(output: Any, case: Case) -> Sequence[Tensor]:
+    images = output.images if isinstance(output, Result) else [output] if isinstance(output, Tensor) else output
+    if not isinstance(images, Sequence) or len(images) != len(case.channels):
+        raise TypeError(
+            f"The model must return a Result, or an image for each of the {len(case.channels)} channels. For "
+            "anything else, give a loss of your own."
+        )
+    return images
+
+
+def _checked(value: Any) -> Tensor:
+    if not isinstance(value, Tensor) or not value.is_floating_point():
+        raise TypeError(f"The loss must return a real tensor, not a {getattr(value, 'dtype', type(value).__name__)}.")
+    return value

@@ -1,0 +1,60 @@
+"""What an operator computes from its own tensors, kept for as long as those stay as they are."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+from jointrecon_torch.tracking import is_tracked
+
+Value = TypeVar("Value")
+
+
+class Derived:
+    """A cache that notices when a source is replaced, converted or changed in place. Copies of it are empty.
+
+    What depends on a tracked source is part of a graph, and is built anew at each call. Only `for_one_run` keeps it.
+    """
+
+    def __init__(self) -> None:
+        self._constant: dict[str, tuple[list[_Stamp], Any]] = {}
+        self._tracked: dict[str, Any] | None = None
+
+    def get(self, name: str, build: Callable[[], Value], sources: Sequence[Tensor]) -> Value:
+        if any(map(is_tracked, sources)):
+            kept = {} if self._tracked is None else self._tracked
+            if name not in kept:
+                kept[name] = build()
+            return kept[name]
+        stamps, value = self._constant.get(name, ([], None))
+        if len(stamps) != len(sources) or not all(map(_Stamp.holds_for, stamps, sources)):
+            # A tensor from inference mode could never take part in a gradient.
+            with torch.inference_mode(False), torch.no_grad():
+                self._constant[name] = list(map(_Stamp, sources)), (value := build())
+        return value
+
+    def for_one_run(self) -> "Derived":
+        """A cache that shares the constant entries, for a time in which no source changes."""
+        other = Derived()
+        other._constant, other._tracked = self._constant, {}
+        return other
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Derived, ()
+
+
+class _Stamp:
+    def __init__(self, tensor: Tensor) -> None:
+        self.tensor, self.marks = tensor, self._marks(tensor)
+        # Changes through `.data`, as in a hand-written optimiser, and those in inference mode are not counted.
+        self.values = tensor.clone() if tensor.requires_grad or tensor.is_inference() else None
+
+    @staticmethod
+    def _marks(tensor: Tensor) -> tuple[Any, ...]:
+        version = None if tensor.is_inference() else tensor._version
+        return version, tensor.dtype, tensor.device, tensor.data_ptr(), tensor.requires_grad
+
+    def holds_for(self, tensor: Tensor) -> bool:
+        same = tensor is self.tensor and self._marks(tensor) == self.marks
+        return same and (self.values is None or torch.equal(self.values, tensor))

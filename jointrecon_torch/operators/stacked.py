@@ -1,0 +1,102 @@
+"""The operators of several cases as one, for a batch."""
+
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor, nn
+
+from jointrecon_torch.operators.base import LinearOperator, Subset
+from jointrecon_torch.operators.spectrum import irregular
+from jointrecon_torch.tensors import Shape
+
+
+def stacked(operators: Sequence[LinearOperator]) -> LinearOperator:
+    """The operator with one more batch dimension in front. It shares what the cases have in common."""
+    first, *others = operators
+    if len({(op.shape, op.data_shape, op.batch, op.precision) for op in operators}) > 1:
+        raise ValueError("their shapes or their precisions differ")
+    if all(_interchangeable(first, other) for other in others):
+        return first
+    if len({(op.nonnegative_entries, op.default_subsets, op.sample_weights() is None) for op in operators}) > 1:
+        raise ValueError("they are of kinds that take different steps, as with and without a Rigid")
+    # A subclass may have more than its parent knows how to join.
+    alike = all(type(op) is type(first) for op in others) and "_joined" in vars(type(first)) and not first.batch
+    return (first._joined(operators) if alike else None) or Stacked(operators)
+
+
+def _interchangeable(first: LinearOperator, second: LinearOperator) -> bool:
+    """Whether two operators act alike, which their effect on one irregular image shows, and always will."""
+    if first is second or first.learnable or second.learnable:
+        return first is second
+    device = next((buffer.device for buffer in first.buffers()), None)
+    probe = irregular(first.shape).to(device, first.precision or torch.get_default_dtype())
+    one, other = first(probe), second(probe)
+    return not (one.requires_grad or other.requires_grad) and bool((one - other).norm() <= 1e-6 * one.norm())
+
+
+class Stacked(LinearOperator):
+    """Applies each case's own operator, one after the other."""
+
+    def __init__(self, operators: Sequence[LinearOperator]) -> None:
+        first = operators[0]
+        super().__init__(first.shape, first.data_shape)
+        self.cases = nn.ModuleList(operators)
+        self.nonnegative_entries, self.default_subsets = first.nonnegative_entries, first.default_subsets
+        self.gives_image, self.voxel_size = first.gives_image, getattr(first, "voxel_size", None)
+
+    @property
+    def _operators(self) -> list[LinearOperator]:
+        return list(self.cases)  # type: ignore[arg-type]
+
+    @property
+    def precision(self) -> torch.dtype | None:
+        return self._operators[0].precision
+
+    @property
+    def batch(self) -> Shape:
+        return (len(self.cases), *self._operators[0].batch)
+
+    def of_case(self, index: tuple[int, ...]) -> LinearOperator:
+        return self._operators[index[-len(self.batch)]].of_case(index)
+
+    def _each(self, method: str, given: Tensor, ndim: int) -> Tensor:
+        batch = torch.broadcast_shapes(given.shape[:-ndim], self.batch)
+        axis = len(batch) - len(self.batch)
+        pairs = zip(self.cases, given.expand(*batch, *given.shape[-ndim:]).unbind(axis), strict=True)
+        return torch.stack([getattr(operator, method)(part) for operator, part in pairs], axis)
+
+    def _forward(self, x: Tensor) -> Tensor:
+        return self._each("forward", x, len(self.shape))
+
+    def _adjoint(self, y: Tensor) -> Tensor:
+        return self._each("adjoint", y, len(self.data_shape))
+
+    def _gram(self, x: Tensor) -> Tensor:
+        return self._each("gram", x, len(self.shape))
+
+    def _gathered(self, value_of: Callable[[LinearOperator], Tensor | None], shape: Shape) -> Tensor | None:
+        """Each case's tensor, with 1 where only some have none. They keep size 1 along the axes where all do."""
+        values = [value_of(operator) for operator in self._operators]
+        if (like := next((value for value in values if value is not None), None)) is None:
+            return None
+        blank = like.new_ones(*self.batch[1:], *[1] * len(shape))
+        return torch.stack(torch.broadcast_tensors(blank, *(blank if v is None else v for v in values))[1:])
+
+    def sample_weights(self) -> Tensor | None:
+        return self._gathered(lambda operator: operator.sample_weights(), self.data_shape)
+
+    def sampled(self) -> Tensor | None:
+        return self._gathered(lambda operator: operator.sampled(), self.data_shape)
+
+    def norm_bound(self) -> Tensor | None:
+        bounds = {operator: operator.norm_bound() for operator in self._operators}
+        if any(bound is None for bound in bounds.values()):
+            return None
+        return self._gathered(lambda op: torch.as_tensor(bounds[op], dtype=torch.float64, device="cpu"), self.shape)
+
+    def subsets(self, count: int) -> list[Subset]:
+        rows = zip(*(operator.subsets(count) for operator in self._operators), strict=False)
+        return [parts[0]._replace(operator=Stacked([part.operator for part in parts])) for parts in rows]
+
+    def extra_repr(self) -> str:
+        return f"{type(self.cases[0]).__name__}, {super().extra_repr()}"
