@@ -1,11 +1,12 @@
 """The automatic run on lifelike brains.
 
-    python benchmarks/lifelike.py [cases wrong lines speed spots motion volumes]
+    python benchmarks/lifelike.py [cases learned wrong lines speed spots learned_spots motion volumes]
 
-The first four need the public data, in $JOINTRECON_DATA.
+The first five need the public data, in $JOINTRECON_DATA. `learned` takes the network in $NETWORK, or the shipped one.
 """
 
 import logging
+import os
 import sys
 from dataclasses import replace
 
@@ -46,6 +47,17 @@ def cases():
         print(f"{config:6}{name:16}", summary(experiment, experiment.run()), flush=True)
 
 
+def learned():
+    step = (jr.Learned(os.environ.get("NETWORK")), None)
+    for name in ("subject04", "subject05", "fdg", "raclopride"):
+        experiment = case(name, "learned")
+        result = experiment.run(learned=step)
+        print(f"{name:11} trust {result.findings[0]['learned_trust']:.2f},", summary(experiment, result), flush=True)
+    experiment = case("subject05")
+    result = jr.coupled_bregman([experiment.channels[0], case("raclopride").channels[1]], learned=step)
+    print(f"another MRI trust {result.findings[0]['learned_trust']:.2f},", summary(experiment, result), flush=True)
+
+
 def wrong():
     experiment, other = case("subject05"), case("raclopride").channels[1]
     noise = torch.randn(other.data.shape, dtype=other.data.dtype, generator=torch.Generator().manual_seed(0))
@@ -72,15 +84,19 @@ def speed():
     print(f"automatic {automatic:.1f} s, directional TV {baseline:.1f} s, ratio {automatic / baseline:.1f}", flush=True)
 
 
-def spots():
+def spots(**options):
     """Twenty heads without a lesion."""
     found = []
     for seed in range(100, 120):
         phantom = lifelike_phantom(seed=seed, tracer=TRACERS[seed % 5], lesions=False, height=10.0 * (seed % 4))
-        result = jr.coupled_bregman(lifelike_scan(phantom, seed))
+        result = jr.coupled_bregman(lifelike_scan(phantom, seed), **options)
         found.append(invented_hot_spot(result.images[0], phantom.pet))
         print(f"{TRACERS[seed % 5]:11} hot spot {found[-1]:.2f}, {len(result.warnings)} warnings", flush=True)
     print(f"{sum(spot <= 3 for spot in found)} of 20 have none above 3; the highest is {max(found):.2f}")
+
+
+def learned_spots():
+    spots(learned=(True, False))
 
 
 def registered(seed, shape, voxel_size, **scan):
@@ -116,6 +132,8 @@ def volumes():
 
 if __name__ == "__main__":
     logging.disable(logging.WARNING)  # Some cases have no lesion files.
-    parts = {part.__name__: part for part in (cases, wrong, lines, speed, spots, motion, volumes)}
+    parts = {
+        part.__name__: part for part in (cases, learned, wrong, lines, speed, spots, learned_spots, motion, volumes)
+    }
     for name in sys.argv[1:] or parts:
         parts[name]()

@@ -19,7 +19,7 @@ torch.manual_seed(0)
 shape, voxel_size = (options.size, options.size), 240 / options.size
 scanner = jr.ParallelScanner(views=options.size, bins=options.size + 1, bin_size=voxel_size)
 projector = jr.PETProjector(scanner, shape, voxel_size, fwhm=6.0, factors=0.3)
-fourier = jr.CartesianMRI(simulation.sampling_mask("half", shape))
+fourier = jr.CartesianMRI(simulation.sampling_mask("half", shape), ndim=2)
 
 
 def simulate(seed: int) -> jr.Case:

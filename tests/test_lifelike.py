@@ -47,12 +47,13 @@ def mlem_error(experiment):
     return coarse_error(image, experiment.references[0])
 
 
-def test_the_unseen_subject(data_dir):
-    experiment = case(data_dir, "subject05")
+@pytest.mark.parametrize(("config", "least"), [("auto", 0.87), ("learned", 0.9)])
+def test_the_unseen_subject(data_dir, config, least):
+    experiment = case(data_dir, "subject05", config)
     result = experiment.run()
     pet, mri = (reference.scores(u) for reference, u in zip(experiment.references, result.images, strict=True))
     large, small, deficit, under = (lesion["mean"] / lesion["truth"] for lesion in pet["lesions"].values())
-    assert pet["ssim"] >= 0.87 and mri["ssim"] >= 0.985 and not result.warnings
+    assert pet["ssim"] >= least and mri["ssim"] >= 0.985 and not result.warnings
     assert large >= 0.8 and small >= 0.5 and 0.9 <= deficit <= 1.1 and 0.8 <= under <= 1.2
 
 

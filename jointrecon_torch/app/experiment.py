@@ -46,6 +46,9 @@ class Experiment:
     network: Network | None = None
     inputs: dict[int, InputImage] = field(default_factory=dict)
 
+    def __repr__(self) -> str:
+        return f"Experiment({', '.join(self.config.channels)}; {self.grid}; {self.config.method})"
+
     def run(self, callback: Callable[[Result], bool | None] | None = None, **changes: Any) -> Result:
         """Reconstruct. Keywords replace those in `arguments`."""
         method, arguments = method_of(self.config), self.arguments | changes

@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Collection, Sequence
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
@@ -15,7 +15,7 @@ from jointrecon_torch.solvers.bregman import coupled_bregman
 from jointrecon_torch.solvers.inputs import checked_channels
 from jointrecon_torch.solvers.parameters import Parameter, Schedule, per_channel
 from jointrecon_torch.solvers.result import Result
-from jointrecon_torch.tensors import check_count, to_tensor
+from jointrecon_torch.tensors import check_count, check_device, to_tensor
 from jointrecon_torch.trees import nodes_in
 
 NAMES = ("alpha", "own_weight")
@@ -127,6 +127,10 @@ class CoupledBregman(nn.Module):
             for name in NAMES
             if len(getattr(self, name))
         }
+
+    def to(self, *args: Any, **kwargs: Any) -> Self:
+        check_device(*args, *kwargs.values(), meta=True)
+        return super().to(*args, **kwargs)
 
     def __repr__(self) -> str:
         parts = [f"{name}=({', '.join(f'{v:.3g}' for v in row)})" for name, row in self.summary().items()]

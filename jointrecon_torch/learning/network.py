@@ -33,6 +33,9 @@ class MapNetwork(nn.Module):
         for parameter in self.last.parameters():
             nn.init.zeros_(parameter)
 
+    def __repr__(self) -> str:
+        return f"MapNetwork(channels={self.first.in_channels}, width={self.first.out_channels})"
+
     def forward(self, images: Tensor) -> Tensor:
         features = self.first(2 * images - 1)
         for layer in self.hidden:

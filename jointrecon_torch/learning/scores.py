@@ -9,16 +9,20 @@ from torch import Tensor
 
 from jointrecon_torch.learning.case import Case
 from jointrecon_torch.model.channel import Channel
+from jointrecon_torch.model.fidelities import Gaussian
 from jointrecon_torch.operators.spectrum import probe
-from jointrecon_torch.solvers.automatic.holdout import Withheld, split, weighed
-from jointrecon_torch.solvers.automatic.noise import Noise
+from jointrecon_torch.solvers.automatic.holdout import Withheld, noisier_pair, split, weighed
+from jointrecon_torch.solvers.automatic.noise import Noise, white_noise
 from jointrecon_torch.solvers.result import Result
-from jointrecon_torch.tensors import check_choice, last_axes
+from jointrecon_torch.tensors import check_choice, last_axes, safe_divide
 
 Loss = Callable[[Any, Any], Tensor]
 
 _SHARE = 0.2
 """Of the data, to withhold. With more, the best parameters for the rest would be those of a poorer scan."""
+
+_FLOOR = 0.002
+"""This share of the mean count is added to each prediction. A count where the image is 0 would otherwise rule."""
 
 
 class Measure(NamedTuple):
@@ -49,8 +53,11 @@ def _likelihood(model: Callable[[Any], Any], case: Any) -> Tensor:
     output = model(Case(kept, priors=case.priors))
     operators, score = [channel.operator for channel in kept], kept[0].data.real.new_zeros(())
     for image, operator, (fidelity, weights) in zip(_images(output, case), operators, withheld, strict=True):
-        terms = torch.where(weights > 0, fidelity.terms(fidelity.interior(operator(image))), 0)
-        score = score - (weights * terms).sum(last_axes(len(operator.data_shape)), dtype=torch.float64)
+        prediction, axes = operator(image), last_axes(len(operator.data_shape))
+        if fidelity.counted and fidelity.exposure is None:
+            prediction = prediction + _FLOOR * fidelity.data.mean(axes, keepdim=True)
+        terms = torch.where(weights > 0, fidelity.terms(fidelity.interior(prediction)), 0)
+        score = score - (weights * terms).sum(axes, dtype=torch.float64)
     return score
 
 
@@ -60,6 +67,12 @@ def _parts(channel: Channel) -> tuple[Channel, Withheld]:
     if (seen := channel.operator.sampled()) is None or channel.operator.nonnegative_entries:
         seen = channel.operator(probe(channel.shape, channel.data.real.dtype, channel.data.device)) != 0
     noise = Noise(channel, seen.expand(channel.data.shape))
+    complete = bool(seen.all()) and channel.operator.sample_weights() is None
+    if complete and isinstance(channel.fidelity, Gaussian) and not any(noise.correlations):
+        # With holes in them, these data would ask for the parameters of an undersampled scan.
+        spread = safe_divide(noise.dispersion, channel.fidelity.inverse_variance()).sqrt()
+        kept, withheld = noisier_pair(channel, spread * white_noise(channel.data), _SHARE)
+        return replace(channel, fidelity=kept), Withheld(withheld, _SHARE * noise.weights)
     kept, withheld = split(channel, noise, _SHARE)
     return replace(channel, fidelity=kept), weighed(withheld, noise, _SHARE)
 

@@ -8,6 +8,8 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
+from jointrecon_torch.tensors import brief_fields
+
 
 @dataclass(frozen=True, eq=False)
 class Phantom:
@@ -22,6 +24,8 @@ class Phantom:
     pet_lesion: Tensor
     mri_lesion: Tensor
     voxel_size: tuple[float, ...]
+
+    __repr__ = brief_fields
 
     def with_lesion(
         self, modality: Literal["pet", "mri"], *, position: Sequence[float], radius: float, level: float

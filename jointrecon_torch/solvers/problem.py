@@ -15,6 +15,10 @@ from jointrecon_torch.solvers.result import Result
 from jointrecon_torch.solvers.state import ChannelState, RunState
 from jointrecon_torch.solvers.status import Status
 
+_DAMPING = 0.3
+"""The share of the gradient that flows back through foreign subgradients. With 0.5, rounding alone moves its cosine
+with the trend between 0.7 and 0.9: benchmarks/tuning_methods.py."""
+
 
 @dataclass(frozen=True)
 class Problem:
@@ -46,7 +50,7 @@ class Problem:
         for run, own in zip(self.runs, state.channels, strict=True):
             edges, counted = own.estimate.subgradient, run.subproblem.channel.fidelity.counted
             if self.damped:
-                edges = edges.detach() + 0.5 * (edges - edges.detach())
+                edges = edges.detach() + _DAMPING * (edges - edges.detach())
             lenders.append(Lender(own.estimate.image, edges, len(own.history), counted))
         return [*lenders, *self.priors]
 

@@ -20,7 +20,7 @@ from jointrecon_torch.simulation.lifelike.tissues import (
     random_contrast,
     tissues_from_labels,
 )
-from jointrecon_torch.tensors import check_choice, image_shape, last_axes, per_axis, to_tensor
+from jointrecon_torch.tensors import brief, check_choice, image_shape, last_axes, per_axis, to_tensor
 
 _TRANSITION = 0.35
 """σ in mm: one tissue gives way to the next over about a millimetre."""
@@ -62,6 +62,9 @@ class LifelikePhantom:
     pet_small_lesion: Tensor
     pet_deficit: Tensor
     mri_lesion: Tensor
+
+    def __repr__(self) -> str:
+        return f"LifelikePhantom({tuple(self.pet.shape)}, voxel_size={brief(self.voxel_size)}, lesions={list(self.lesions)})"
 
     @property
     def voxel_size(self) -> tuple[float, ...]:

@@ -120,13 +120,16 @@ def information_of(noise: Noise, share: float) -> float:
 
 
 def _recorrupted(channel: Channel, noise: Noise, share: float) -> tuple[Fidelity, Fidelity]:
-    """Withheld voxels would share their noise with their neighbours. But with new noise n like the image f's own,
-    f + a n and f − n / a are independent (Pang et al., CVPR 2021).
-    """
+    """For correlated noise, which withheld voxels would share with their neighbours."""
     cases = channel.data.reshape(-1, *channel.operator.data_shape)
     pairs = zip(noise.correlations, cases, strict=True)
     drawn = [0 * image if own is None else own.like(image, white_noise(image)) for own, image in pairs]
-    extra, factor = torch.stack(drawn).reshape(channel.data.shape), math.sqrt(share / (1 - share))
+    return noisier_pair(channel, torch.stack(drawn).reshape(channel.data.shape), share)
+
+
+def noisier_pair(channel: Channel, extra: Tensor, share: float) -> tuple[Fidelity, Fidelity]:
+    """With `extra` noise n like the data f's own, f + a n and f − n / a are independent (Pang et al., CVPR 2021)."""
+    factor = math.sqrt(share / (1 - share))
     first, second = copy.copy(channel.fidelity), copy.copy(channel.fidelity)
     first.data, second.data = channel.data + factor * extra, channel.data - extra / factor
     return first, second

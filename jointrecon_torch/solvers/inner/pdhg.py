@@ -10,7 +10,7 @@ from jointrecon_torch.solvers.engine.recompute import TAPE_BYTES, recompute
 from jointrecon_torch.solvers.inner.algorithm import iterate
 from jointrecon_torch.solvers.inner.protocols import DataTerm, InnerState, Regulariser
 from jointrecon_torch.solvers.inner.settings import PDHG
-from jointrecon_torch.tensors import last_axes
+from jointrecon_torch.tensors import brief_fields, last_axes
 from jointrecon_torch.trees import select_cases, tensors_in
 
 
@@ -29,6 +29,8 @@ class Convergence:
     """The same for z."""
     converged: Tensor
     """Whether all three are within the tolerance; False without one."""
+
+    __repr__ = brief_fields
 
 
 def solve(
