@@ -12,7 +12,7 @@ import jointrecon_torch as jr
 from jointrecon_torch.app import load
 from jointrecon_torch.app.commands.tune.cases import case_of
 
-SETTINGS = {"iterations": 25, "solver": jr.PDHG(4, None, 15), "gradient_iterations": 10}
+SETTINGS = {"iterations": 25, "solver": jr.PDHG(4, None, 15)}
 STEPS = 8
 
 

@@ -14,7 +14,7 @@ from jointrecon_torch.operators.spectrum import probe
 from jointrecon_torch.solvers.automatic.holdout import Withheld, noisier_pair, split, weighed
 from jointrecon_torch.solvers.automatic.noise import Noise, white_noise
 from jointrecon_torch.solvers.result import Result
-from jointrecon_torch.tensors import check_choice, last_axes, safe_divide
+from jointrecon_torch.tensors import check_choice, last_axes, safe_divide, squared_magnitude
 
 Loss = Callable[[Any, Any], Tensor]
 
@@ -48,17 +48,33 @@ def _joint_ssim(model: Callable[[Any], Any], case: Any) -> Tensor:
 
 
 def _likelihood(model: Callable[[Any], Any], case: Any) -> Tensor:
-    """The model sees most of each channel's data, and no truth. The score is the likelihood of the rest, in nats."""
+    """The model sees most of each channel's data, and no truth. The score is the log-likelihood of the rest.
+
+    That of the noisiest channel counts in full, and the others as much less as their signal is stronger. A sharp MRI
+    would otherwise have the PET's parameters serve its own last digits.
+    """
     kept, withheld = zip(*map(_parts, _as_case(case).channels), strict=True)
-    output = model(Case(kept, priors=case.priors))
-    operators, score = [channel.operator for channel in kept], kept[0].data.real.new_zeros(())
-    for image, operator, (fidelity, weights) in zip(_images(output, case), operators, withheld, strict=True):
-        prediction, axes = operator(image), last_axes(len(operator.data_shape))
-        if fidelity.counted and fidelity.exposure is None:
-            prediction = prediction + _FLOOR * fidelity.data.mean(axes, keepdim=True)
-        terms = torch.where(weights > 0, fidelity.terms(fidelity.interior(prediction)), 0)
-        score = score - (weights * terms).sum(axes, dtype=torch.float64)
-    return score
+    images = _images(model(Case(kept, priors=case.priors)), case)
+    misfits = torch.stack(list(map(_misfit, images, kept, withheld)))
+    with torch.no_grad():
+        signals = torch.stack(list(map(_signal, case.channels, withheld)))
+    return -(misfits * signals.amin(0) / signals).sum(0)
+
+
+def _misfit(image: Tensor, channel: Channel, withheld: Withheld) -> Tensor:
+    (fidelity, weights), prediction = withheld, channel.operator(image)
+    axes = last_axes(len(channel.operator.data_shape))
+    if fidelity.counted and fidelity.exposure is None:
+        prediction = prediction + _FLOOR * fidelity.data.mean(axes, keepdim=True)
+    terms = torch.where(weights > 0, fidelity.terms(fidelity.interior(prediction)), 0)
+    return (weights * terms).sum(axes, dtype=torch.float64)
+
+
+def _signal(channel: Channel, withheld: Withheld) -> Tensor:
+    """The sum of the squared signal-to-noise ratios of its data. For counts that goes with their number."""
+    fidelity, axes = channel.fidelity, last_axes(len(channel.operator.data_shape))
+    squares = withheld.weights * fidelity.inverse_variance() * squared_magnitude(fidelity.signal)
+    return squares.sum(axes, dtype=torch.float64).clamp(min=1)
 
 
 @torch.no_grad()

@@ -89,7 +89,7 @@ def test_the_states_of_the_first_release_load():
         before = effects(operator := MAKERS[name]())
         operator.load_state_dict({})
         assert_close(effects(operator), before)
-    with pytest.raises(RuntimeError, match='Missing key.*"mask"'):
+    with pytest.raises(RuntimeError, match=r'Missing key.*"mask"'):
         MAKERS["mask"]().load_state_dict({})
 
 

@@ -64,7 +64,7 @@ class LifelikePhantom:
     mri_lesion: Tensor
 
     def __repr__(self) -> str:
-        return f"LifelikePhantom({tuple(self.pet.shape)}, voxel_size={brief(self.voxel_size)}, lesions={list(self.lesions)})"
+        return f"LifelikePhantom({tuple(self.pet.shape)}, {brief(self.voxel_size)} mm, lesions={list(self.lesions)})"
 
     @property
     def voxel_size(self) -> tuple[float, ...]:
