@@ -1,5 +1,6 @@
 """Gaussian blur."""
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -33,12 +34,21 @@ def gaussian_blur(image: Tensor, sigmas: Sequence[float | Tensor]) -> Tensor:
 
 def _convolve(rows: Tensor, sigma: float | Tensor, radius: int) -> Tensor:
     """Blur the last axis as a matrix product, block by block: several times faster than torch's convolution."""
-    window = torch.arange(_BLOCK + 2 * radius, dtype=rows.dtype, device=rows.device)
+    band = (_band if isinstance(sigma, Tensor) else _constant_band)(sigma, radius, rows.dtype, rows.device)
+    size = rows.shape[-1]
+    blocks = functional.pad(rows, (radius, radius + -size % _BLOCK)).unfold(-1, len(band), _BLOCK)
+    return (blocks.contiguous() @ band).flatten(-2)[..., :size]
+
+
+def _band(sigma: float | Tensor, radius: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    window = torch.arange(_BLOCK + 2 * radius, dtype=dtype, device=device)
     distance = window[:, None] - window[radius:-radius]
     band = torch.exp(-0.5 * (distance / sigma) ** 2) * (distance.abs() <= radius)
-    size = rows.shape[-1]
-    blocks = functional.pad(rows, (radius, radius + -size % _BLOCK)).unfold(-1, len(window), _BLOCK)
-    return (blocks.contiguous() @ (band / band.sum(0))).flatten(-2)[..., :size]
+    return band / band.sum(0)
+
+
+# A tensor from inference mode could never take part in a gradient.
+_constant_band = functools.lru_cache(maxsize=64)(torch.inference_mode(False)(_band))
 
 
 class GaussianBlur(LinearOperator):

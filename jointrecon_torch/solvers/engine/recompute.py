@@ -1,6 +1,7 @@
 """Checkpointing: keep a function's inputs, and run it again when its gradient is needed."""
 
 from collections.abc import Callable
+from contextvars import ContextVar
 from typing import Any, TypeVar
 
 import torch
@@ -15,6 +16,10 @@ Output = TypeVar("Output")
 
 TAPE_BYTES = 2**29
 """About as much as autograd may store before a solve is checkpointed in blocks: small beside any GPU's memory."""
+
+
+repeating = ContextVar("repeating", default=False)
+"""Whether this is the run of a backward pass, in which whatever has no gradient is of no use."""
 
 
 def needs_gradient(tree: Any) -> bool:
@@ -74,7 +79,11 @@ class _Recompute(torch.autograd.Function):
         kept = zip(saved, wanted, strict=True)
         inputs = [t.view_as(t) if again else t.detach().requires_grad_(want) for t, want in kept]
         with torch.enable_grad(), without_autocast(saved[0].device), unfused(again):
-            results = ctx.run(*inputs)
+            token = repeating.set(True)
+            try:
+                results = ctx.run(*inputs)
+            finally:
+                repeating.reset(token)
         pairs = [(r, g) for r, g in zip(results, gradients, strict=True) if g is not None and r.requires_grad]
         if not pairs:
             return (None,) * (1 + len(inputs))

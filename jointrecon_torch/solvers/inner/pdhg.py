@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from jointrecon_torch.solvers.engine.recompute import TAPE_BYTES, recompute
+from jointrecon_torch.solvers.engine.recompute import TAPE_BYTES, recompute, repeating
 from jointrecon_torch.solvers.inner.algorithm import iterate
 from jointrecon_torch.solvers.inner.protocols import DataTerm, InnerState, Regulariser
 from jointrecon_torch.solvers.inner.settings import PDHG
@@ -51,6 +51,9 @@ def solve(
         # A case that has passed the test waits for the others, so that it ends as it would alone.
         state = advanced if done is None else select_cases(done, state, advanced)
         steps += count
+        if steps == settings.max_iterations and repeating.get():
+            unused = state.image.new_empty(0)
+            return state, Convergence(steps, *[unused] * 5), unused
         if steps == settings.max_iterations or settings.tolerance is not None:
             convergence, violation = _examine(settings, data, regulariser, state, steps)
             if steps == settings.max_iterations or bool(convergence.converged.all()):

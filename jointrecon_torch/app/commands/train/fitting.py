@@ -30,6 +30,7 @@ def fit(network: nn.Module, examples: Sequence[Tensor], rate: float, progress: C
     # Where the processor has bfloat16, it halves the time. Elsewhere it is emulated, and far slower.
     halved = device.type == "cpu" and bool(torch.cpu.get_capabilities().get("avx512_bf16"))
     done = 0.0
+    network.train()
     while done < 1:
         crops = torch.stack([_crop(examples[k], random) for k in random.integers(len(examples), size=_BATCH)])
         with torch.autocast(device.type, torch.bfloat16, enabled=halved):

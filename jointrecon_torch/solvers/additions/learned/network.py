@@ -17,6 +17,9 @@ _KIND = "refining network"
 _WIDTHS = (16, 48, 64)
 """Of the features at each scale. The finest costs most time, and the coarsest most of the file's size."""
 
+_AIR = 0.05
+"""In units of the typical level."""
+
 
 class _Gated(nn.Module):
     """A residual block. Its product lets the local contrast of the PET scale the detail of the MRI."""
@@ -34,7 +37,8 @@ class _Gated(nn.Module):
 class RefiningNetwork(nn.Module):
     """Maps `(slices, 2 + guides, rows, columns)` to `(slices, 1, rows, columns)`. Untrained, it changes nothing.
 
-    It sees about 60 pixels across. With several guides, it gives the mean of its images for each.
+    It sees about 60 pixels across. It gives the mean of its images for each guide, and outside training for each
+    quarter turn of the slice.
     """
 
     def __init__(self) -> None:
@@ -54,8 +58,11 @@ class RefiningNetwork(nn.Module):
             nn.init.zeros_(parameter)
 
     def forward(self, inputs: Tensor) -> Tensor:
-        image, refitted, *guides = inputs.split(1, 1)
-        return torch.stack([self._refined(image, refitted, guide) for guide in guides]).mean(0)
+        images = []
+        for turns in range(1 if self.training else 4):
+            image, refitted, *guides = inputs.rot90(turns, (2, 3)).split(1, 1)
+            images += [self._refined(image, refitted, guide).rot90(-turns, (2, 3)) for guide in guides]
+        return torch.stack(images).mean(0)
 
     def _refined(self, image: Tensor, refitted: Tensor, guide: Tensor) -> Tensor:
         # The noise of counts goes with the root of their level.
@@ -68,7 +75,11 @@ class RefiningNetwork(nn.Module):
         features = scales.pop()
         for up, merge in zip(self.up, self.merge, strict=True):
             features = merge(up(features) + scales.pop())
-        return image + 0.3 * root * self.last(features)[..., :rows, :columns]
+        change = 0.3 * root * self.last(features)[..., :rows, :columns]
+        if self.training:
+            return image + change
+        # Training hardly minds a faint haze in the air, but the lines that pass by the head do.
+        return image + change * (functional.max_pool2d(image, 5, 1, 2) / _AIR).clamp(0, 1).square()
 
 
 def save_network(network: RefiningNetwork, path: Path, about: dict[str, Any]) -> None:
