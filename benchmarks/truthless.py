@@ -1,6 +1,6 @@
 """Tuning without a truth, beside tuning with one, on lifelike subject04 and from α four times off.
 
-python benchmarks/truthless.py [auto lines]   # With fully sampled MRI, or with 30 % of its lines.
+python benchmarks/truthless.py [4 0.25]
 """
 
 import sys
@@ -13,7 +13,7 @@ from jointrecon_torch.app import load
 from jointrecon_torch.app.commands.tune.cases import case_of
 
 SETTINGS = {"iterations": 25, "solver": jr.PDHG(4, None, 15)}
-STEPS = 8
+STEPS = 15
 
 
 def scores(model, case):
@@ -21,19 +21,15 @@ def scores(model, case):
         return " / ".join(f"{score:.3f}" for score in case.ssim(model(case).images))
 
 
-def compare(config):
-    case = case_of(load(CONFIGS / "lifelike" / f"{config}.toml", DATA / "lifelike" / "subject04"))
+def compare(off):
+    case = case_of(load(CONFIGS / "lifelike" / "auto.toml", DATA / "lifelike" / "subject04"))
     chosen = jr.coupled_bregman(case.channels, iterations=1, pool=False).parameters
-    for off in (4, 1 / 4):
-        row = []
-        for training in (jr.Case(case.channels), case):
-            model = jr.CoupledBregman([off * alpha for alpha in chosen["alpha"]], chosen["own_weight"], **SETTINGS)
-            row = row or [f"start {scores(model, case)}"]
-            course = jr.tune(model, training, steps=STEPS, progress=False)
-            row.append(f"by {course.measure} {scores(model, case)}")
-        print(f"{config}, α × {off}: SSIM of PET / MRI at the", ", ".join(row), flush=True)
+    for training in (None, jr.Case(case.channels), case):
+        model = jr.CoupledBregman([off * alpha for alpha in chosen["alpha"]], chosen["own_weight"], **SETTINGS)
+        label = "the start" if training is None else jr.tune(model, training, steps=STEPS, progress=False)
+        print(f"α × {off}: SSIM of PET / MRI {scores(model, case)} for {label}", flush=True)
 
 
 if __name__ == "__main__":
-    for name in sys.argv[1:] or ["auto"]:
-        compare(name)
+    for factor in sys.argv[1:] or (4, 0.25):
+        compare(float(factor))

@@ -9,6 +9,12 @@ def test_the_example_runs_and_reconstructs_well(capsys):
     assert float(re.search(r"0\.\d+", capsys.readouterr().out)[0]) > 0.87
 
 
+def test_the_example_of_gradients_runs():
+    (example,) = re.findall(r"```python\n(.*?)```", (ROOT / "docs" / "gradients.md").read_text("utf-8"), re.DOTALL)
+    exec(example, names := {})
+    assert names["fwhm"].grad > 0
+
+
 def test_the_examples_of_whole_scanners_run():
     names = {}
     for code in re.findall(r"```python\n(.*?)```", (ROOT / "docs" / "scanners.md").read_text("utf-8"), re.DOTALL):

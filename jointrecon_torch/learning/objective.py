@@ -145,13 +145,16 @@ class Objective:
         }
 
     def _options(self, case: Any) -> dict[str, Any]:
-        """The model's solvers, compiled if the whole tuning repays that, though one run would not."""
+        """The model's solvers, compiled if the whole tuning repays that, though one run would not, and its gradient."""
         if not (isinstance(self.model, CoupledBregman) and isinstance(case, Case)):
             return {}
         given = per_channel(self.model.options.get("solver"), len(case.channels), "solver")
         solvers, first = [solver or BREGMAN_SOLVER for solver in given], case.channels[0]
         pixels, runs = math.prod((*first.batch, *first.shape)), self.steps * (self.training.count or 1)
-        return {"solver": with_fusion_decided(solvers, self.model.iterations, pixels, runs)}
+        options: dict[str, Any] = {"solver": with_fusion_decided(solvers, self.model.iterations, pixels, runs)}
+        if self.measure.separate and self.model.options["gradient"] == "damped":
+            options["gradient"] = "separate"
+        return options
 
 
 def _note_untrained(model: nn.Module, cases: Iterable[Any]) -> None:

@@ -30,6 +30,8 @@ class Measure(NamedTuple):
 
     name: str
     score: Callable[[Callable[[Any], Any], Any], Tensor]
+    separate: bool = False
+    """Whether one channel's score is so rough in another's parameters that it would drown that one's own gradient."""
 
 
 def measure_of(loss: Loss | str | None, scored: Sequence[bool]) -> Measure:
@@ -40,7 +42,9 @@ def measure_of(loss: Loss | str | None, scored: Sequence[bool]) -> Measure:
     if loss is None:
         loss = "ssim" if any(scored) else "withheld"
     check_choice(loss, ("ssim", "withheld"), "loss, unless it is a function,")
-    return Measure("joint SSIM", _joint_ssim) if loss == "ssim" else Measure("withheld log-likelihood", _likelihood)
+    if loss == "ssim":
+        return Measure("joint SSIM", _joint_ssim)
+    return Measure("withheld log-likelihood", _likelihood, separate=True)
 
 
 def _joint_ssim(model: Callable[[Any], Any], case: Any) -> Tensor:

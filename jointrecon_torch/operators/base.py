@@ -176,7 +176,7 @@ class LinearOperator(Holder):
         return with_precision(tensor, precision or precision_of(tensor) or torch.get_default_dtype())
 
     def _sizes(self) -> list[float]:
-        """The start of every `_geometry`."""
+        """The start of every `_fixed_numbers`."""
         return [*self.shape, *self.data_shape]
 
     def extra_repr(self) -> str:

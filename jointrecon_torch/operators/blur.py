@@ -78,7 +78,7 @@ class GaussianBlur(LinearOperator):
         # An optimiser may step beyond 0.
         return tuple(abs(width) / size / FWHM_PER_SIGMA for width, size in zip(widths, self.voxel_size, strict=True))
 
-    def _geometry(self) -> list[float]:
+    def _fixed_numbers(self) -> list[float]:
         return [*self._sizes(), *self.voxel_size]
 
     def __setstate__(self, state: dict[str, Any]) -> None:

@@ -21,7 +21,7 @@ class Gradient(LinearOperator):
         sizes = per_axis(voxel_size, len(shape), "voxel_size")
         self.axis_weights = tuple(min(sizes) / size for size in sizes)
 
-    def _geometry(self) -> list[float]:
+    def _fixed_numbers(self) -> list[float]:
         return [*self._sizes(), *self.axis_weights]
 
     def _forward(self, x: Tensor) -> Tensor:

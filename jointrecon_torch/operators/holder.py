@@ -25,7 +25,7 @@ class Holder(nn.Module):
     """The base of `LinearOperator`."""
 
     _stored: ClassVar[tuple[str, ...]] = ()
-    """The tensors that define it, beside its `_geometry`. All others follow from them."""
+    """The tensors that define it, beside its `_fixed_numbers`. All others follow from them."""
 
     _captures: bool = False
     """Whether its maps were seen to use a tensor that requires a gradient, and that is no attribute."""
@@ -39,9 +39,9 @@ class Holder(nn.Module):
 
     def _derived(self, name: str, build: Callable[[], Value], *sources: Tensor | None) -> Value:
         """`build()`, which depends on the `sources` alone."""
-        return self._cache().get(name, build, [source for source in sources if source is not None])
+        return self._derived_cache().get(name, build, [source for source in sources if source is not None])
 
-    def _cache(self) -> Derived:
+    def _derived_cache(self) -> Derived:
         return vars(self).get("_kept") or vars(self).setdefault("_kept", Derived())
 
     def tracked(self) -> dict[str, Tensor]:
@@ -63,7 +63,7 @@ class Holder(nn.Module):
         )
 
     @property
-    def learnable(self) -> bool:
+    def may_learn(self) -> bool:
         """Whether they may do so at some time."""
         with torch.enable_grad():
             return self.learns or any(is_learnable(tensor) for _, tensor in _tensors(self))
@@ -109,7 +109,7 @@ class Holder(nn.Module):
 
         return super()._apply(keep_kind, recurse)
 
-    def _geometry(self) -> Sequence[float] | None:
+    def _fixed_numbers(self) -> Sequence[float] | None:
         """The numbers that are fixed when it is built. None leaves its `state_dict` as any module's."""
         return None
 
@@ -132,7 +132,7 @@ class Holder(nn.Module):
 
     def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
         super()._save_to_state_dict(destination, prefix, keep_vars)
-        if (geometry := self._geometry()) is not None:
+        if (geometry := self._fixed_numbers()) is not None:
             state = {name: tensor for name, tensor in self._state().items() if tensor is not None}
             state["geometry"] = torch.tensor([_FORMAT, *geometry], dtype=torch.float64, device="cpu")
             destination.update({prefix + name: t if keep_vars else t.detach() for name, t in state.items()})
@@ -147,7 +147,7 @@ class Holder(nn.Module):
         unexpected: list[str],
         errors: list[str],
     ) -> None:
-        if (geometry := self._geometry()) is not None:
+        if (geometry := self._fixed_numbers()) is not None:
             own, stored = self._state(), state.pop(prefix + "geometry", None)
             given = {name: state.pop(prefix + name, None) for name in own}
             if complaint := _mismatch(stored, geometry, own, given):
@@ -217,6 +217,6 @@ def _snapshot(module: Any, settled: bool = True) -> Any:
     twin = _shallow(module)
     twin._modules.update({name: _snapshot(child, settled) for name, child in module._modules.items()})
     if settled and isinstance(module, Holder):
-        twin._kept = module._cache().for_one_run()
+        twin._kept = module._derived_cache().for_one_run()
         twin._settle()
     return twin

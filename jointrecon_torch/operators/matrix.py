@@ -60,7 +60,7 @@ class MatrixOperator(LinearOperator):
     def precision(self) -> torch.dtype | None:
         return precision_of(self._values)
 
-    def _geometry(self) -> list[float]:
+    def _fixed_numbers(self) -> list[float]:
         return [*self._sizes(), isinstance(self.matrix, Tensor)]
 
     def _state(self) -> dict[str, Tensor | None]:

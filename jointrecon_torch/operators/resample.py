@@ -58,7 +58,7 @@ class Resample(LinearOperator):
             self._matrices.append(SparseMatrix(matrix))
             self._transposes.append(SparseMatrix(matrix.T.tocsr()))
 
-    def _geometry(self) -> list[float]:
+    def _fixed_numbers(self) -> list[float]:
         return self._sizes()
 
     def _restore(self, tensors: dict[str, Tensor | None]) -> None:

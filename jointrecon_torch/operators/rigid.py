@@ -63,7 +63,7 @@ class Rigid(LinearOperator):
         return self._with(case_of(self.shift, index, 1), case_of(self._angles(), index, 1))
 
     def _joined(self, operators: Sequence[Self]) -> "Rigid | None":
-        if any(op._geometry() != self._geometry() for op in operators):
+        if any(op._fixed_numbers() != self._fixed_numbers() for op in operators):
             return None
         return self._with(torch.stack([op.shift for op in operators]), torch.stack([op._angles() for op in operators]))
 
@@ -72,7 +72,7 @@ class Rigid(LinearOperator):
         other.outside = self.outside
         return other
 
-    def _geometry(self) -> list[float]:
+    def _fixed_numbers(self) -> list[float]:
         return [*self._sizes(), *self.voxel_size, get_args(Outside).index(self.outside)]
 
     def _angles(self) -> Tensor:

@@ -26,7 +26,7 @@ def stacked(operators: Sequence[LinearOperator]) -> LinearOperator:
 
 def _interchangeable(first: LinearOperator, second: LinearOperator) -> bool:
     """Whether two operators act alike, which their effect on one irregular image shows, and always will."""
-    if first is second or first.learnable or second.learnable:
+    if first is second or first.may_learn or second.may_learn:
         return first is second
     device = next((buffer.device for buffer in first.buffers()), None)
     probe = irregular(first.shape).to(device, first.precision or torch.get_default_dtype())

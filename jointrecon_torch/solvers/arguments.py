@@ -28,7 +28,7 @@ from jointrecon_torch.solvers.inner.subproblem import Subproblem
 from jointrecon_torch.solvers.inner.subsets import SubsetTerm
 from jointrecon_torch.solvers.inputs import checked_priors, checked_subgradient
 from jointrecon_torch.solvers.parameters import per_channel
-from jointrecon_torch.solvers.problem import Problem
+from jointrecon_torch.solvers.problem import DAMPING, Problem
 from jointrecon_torch.solvers.state import RunState
 from jointrecon_torch.solvers.stopping import ALONE, ITERATION_LIMIT
 from jointrecon_torch.tensors import check_broadcasts, check_choice, check_count
@@ -51,7 +51,7 @@ def problem_of(
 ) -> Problem:
     """`given` holds the arguments that take an entry for each channel. An `earlier` run's choices are kept."""
     check_choice(scheme, ("infimal_convolution", "bregman"), "scheme")
-    check_choice(differentiation, ("exact", "damped"), "gradient")
+    check_choice(differentiation, list(DAMPING), "gradient")
     memory.check_fits(channels)
     channels, exact = for_one_run(channels, (given, priors)), differentiation == "exact"
     rows, automatic = _rows(given, len(channels))
@@ -70,7 +70,7 @@ def problem_of(
     noises = [Noise(subproblem.channel, subproblem.data.seen) for subproblem in subproblems]
     known = checked_priors(priors, subproblems[0])
     starts = tuple(map(checked_subgradient, (row["initial_subgradients"] for row in rows), subproblems))
-    choose_pooling(subproblems, noises, rows, known, exact)
+    choose_pooling(subproblems, noises, rows, known)
     if exact:
         _check_exact(channels, noises, rows, known)
     scene = Scene.of(tuple(subproblems), tuple(noises), [prior.image for prior in known], voxel_size)
@@ -90,7 +90,9 @@ def problem_of(
     used: dict[str, Any] = {name: tuple(row[name] for row in rows) for name in given}
     used = {k: v for k, v in used.items() if k not in _RECORDED_IF_GIVEN or any(entry is not None for entry in v)}
     used |= {"scheme": scheme, "voxel_size": voxel_size}
-    return Problem(runs, known, starts, not exact, first_recorded, used, automatic, tuple(choices), motion)
+    return Problem(
+        runs, known, starts, DAMPING[differentiation], first_recorded, used, automatic, tuple(choices), motion
+    )
 
 
 def _rows(given: dict[str, Any], count: int) -> tuple[list[Row], tuple[str, ...]]:

@@ -74,7 +74,7 @@ def coupled_bregman(
     voxel_size: float | Sequence[float] = 1.0,
     solver: Sequence[PDHG | None] | PDHG | None = None,
     initial_subgradients: Sequence[Tensor | None] | None = None,
-    gradient: Literal["exact", "damped"] = "exact",
+    gradient: Literal["exact", "damped", "separate"] = "exact",
     gradient_iterations: int | None = None,
     callback: Callable[[Result], Any] | None = None,
     resume: Mapping[str, Any] | None = None,
@@ -115,7 +115,8 @@ def coupled_bregman(
         solver: The inner solver's settings; by default `PDHG(max_iterations=8, regulariser_steps=15)`.
         initial_subgradients: A field q, `(ndim, *shape)`, for each channel to start from instead of 0.
         gradient: "damped" keeps 0.3 of the gradient that flows back through foreign subgradients, which tames it in
-            long runs. It also treats what is chosen or fitted from the data as constant. The images are the same.
+            long runs. It also treats what is chosen or fitted from the data as constant. "separate" keeps none of
+            it, so that each channel's parameters answer for its own image. The images are the same.
         gradient_iterations: Backpropagate through this many last iterations only.
         callback: Gets the result after each iteration, and ends the run by returning a true value.
         resume: The `state` of an earlier result, to go on from. Give the same channels and settings.

@@ -15,7 +15,7 @@ from jointrecon_torch.solvers.result import Result
 from jointrecon_torch.solvers.state import ChannelState, RunState
 from jointrecon_torch.solvers.status import Status
 
-_DAMPING = 0.3
+DAMPING = {"exact": 1.0, "damped": 0.3, "separate": 0.0}
 """The share of the gradient that flows back through foreign subgradients. With 0.5, rounding alone moves its cosine
 with the trend between 0.7 and 0.9: benchmarks/tuning_methods.py."""
 
@@ -27,7 +27,7 @@ class Problem:
     runs: tuple[ChannelRun, ...]
     priors: tuple[Lender, ...]
     initial_subgradients: tuple[Tensor | None, ...]
-    damped: bool
+    damping: float
     first_recorded: int
     """The first iteration that autograd records."""
     parameters: dict[str, Any]
@@ -49,8 +49,8 @@ class Problem:
         lenders = []
         for run, own in zip(self.runs, state.channels, strict=True):
             edges, counted = own.estimate.subgradient, run.subproblem.channel.fidelity.counted
-            if self.damped:
-                edges = edges.detach() + _DAMPING * (edges - edges.detach())
+            if self.damping < 1:
+                edges = edges.detach() + self.damping * (edges - edges.detach())
             lenders.append(Lender(own.estimate.image, edges, len(own.history), counted))
         return [*lenders, *self.priors]
 

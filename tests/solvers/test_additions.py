@@ -90,7 +90,11 @@ def test_the_graded_guard_restores_a_complex_image_and_passes_gradients():
     operator, alpha = jr.CartesianMRI(torch.ones(36, 36, dtype=torch.bool)), torch.tensor(0.1, requires_grad=True)
     data = (operator(1j * truth) + 0.4 * torch.randn(36, 36, dtype=torch.cfloat)).requires_grad_()
     channel = jr.Channel(operator, jr.Gaussian(data))
-    found = reconstruct(channel, prior, guard=GRADED, iterations=4, alpha=[alpha]).images[0][lesion].imag.mean()
+    found = (
+        reconstruct(channel, prior, guard=GRADED, iterations=4, alpha=[alpha], gradient="damped")
+        .images[0][lesion]
+        .imag.mean()
+    )
     assert found.item() == pytest.approx(truth[lesion].mean(), abs=1)
     to_alpha, to_data = torch.autograd.grad(found, (alpha, data))
     # More in the lesion's data comes through nearly in full, which only the correction lets it.

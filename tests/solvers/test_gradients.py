@@ -87,12 +87,13 @@ def test_finite_for_flat_images_and_empty_bins(dtype, nonnegative, level, own, i
 def test_damping_scales_what_flows_through_the_other_channel():
     """With μ = 1, β reaches the PET image through the MRI's subgradients alone."""
     found = []
-    for gradient in ("exact", "damped"):
+    for gradient in ("exact", "damped", "separate"):
         beta = tensor(8.0)
         image = jr.coupled_bregman(CHANNELS, (0.5, beta), (0.2, 1), 3, solver=steps(3, 4), gradient=gradient).images[0]
         found.append((image.detach(), torch.autograd.grad(image.square().sum(), beta)[0]))
     assert torch.equal(found[0][0], found[1][0])
     torch.testing.assert_close(found[1][1], 0.3 * found[0][1])
+    assert found[2][1] == 0
 
 
 def test_only_the_last_iterations():

@@ -75,7 +75,7 @@ class CartesianMRI(CoilEncoding):
     def _joined(self, operators: Sequence[Self]) -> Self:
         return self._twin(**{name: joined([getattr(op, name) for op in operators]) for name in self._stored})
 
-    def _geometry(self) -> list[float]:
+    def _fixed_numbers(self) -> list[float]:
         return self._sizes()
 
     def _settle(self) -> None:

@@ -56,10 +56,10 @@ class NonCartesianMRI(CoilEncoding):
 
     def _with_coils(self, coils: Tensor | None) -> Self:
         twin = self._twin(coils=coils)
-        vars(twin)["_kept"] = self._cache()  # All of it follows from the trajectory.
+        vars(twin)["_kept"] = self._derived_cache()  # All of it follows from the trajectory.
         return twin
 
-    def _geometry(self) -> list[float]:
+    def _fixed_numbers(self) -> list[float]:
         return [*self._sizes(), *self._to_radians]
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -101,7 +101,7 @@ class NonCartesianMRI(CoilEncoding):
         return images.view(*y.shape[: -len(self._samples)], *self.shape)
 
     def _gram(self, x: Tensor) -> Tensor:
-        if self.learnable or self._plan.entries <= _TOEPLITZ_BREAK_EVEN * 2 ** len(self.shape) * math.prod(self.shape):
+        if self.may_learn or self._plan.entries <= _TOEPLITZ_BREAK_EVEN * 2 ** len(self.shape) * math.prod(self.shape):
             return super()._gram(x)
         # KᴴK convolves with the point spread function, which is exact on a grid of twice the size.
         axes, transfer = last_axes(len(self.shape)), self._derived("transfer", self._transfer, self.trajectory)

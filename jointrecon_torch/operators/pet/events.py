@@ -50,7 +50,7 @@ class EventProjector(LinearOperator):
     def precision(self) -> torch.dtype | None:
         return self.lines.precision
 
-    def _geometry(self) -> list[float]:
+    def _fixed_numbers(self) -> list[float]:
         return self._sizes()
 
     def _forward(self, x: Tensor) -> Tensor:

@@ -114,7 +114,7 @@ class LineProjector(LinearOperator):
                 self.groups.append((axis, lines, slices, ends_inside))
             done += count
 
-    def _geometry(self) -> list[float]:
+    def _fixed_numbers(self) -> list[float]:
         return [*self._sizes(), *self.voxel_size, self.timed]
 
     def _restore(self, tensors: dict[str, Tensor | None]) -> None:

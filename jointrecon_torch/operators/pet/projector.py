@@ -102,9 +102,11 @@ class PETProjector(LinearOperator):
         self.to(given.device)
         self._hold("factors", given)
         self._hold("attenuation", mu if mu is None or is_learnable(mu) else mu.to(given.device))
-        # Constants are multiplied out once. Tensors in double precision wait for a conversion, which would round them.
-        if not any(is_learnable(t) or getattr(t, "dtype", None) is torch.float64 for t in (factors, attenuation)):
-            self.factors, self.attenuation = self._multiplied_out(), None
+        if not (is_learnable(given) or is_learnable(mu)):
+            # Tensors in double precision keep it, so that `.double()` finds them unrounded.
+            double = any(getattr(t, "dtype", None) is torch.float64 for t in (factors, attenuation))
+            exact = self.converted(given.device, torch.float64) if double and mu is not None else self
+            self.factors, self.attenuation = exact._multiplied_out(torch.float64 if double else None), None
         elif not is_learnable(given):
             self.factors = given.clone()
 
@@ -143,7 +145,7 @@ class PETProjector(LinearOperator):
         joined.blur = stacked([op.blur for op in operators])
         return joined
 
-    def _geometry(self) -> list[float]:
+    def _fixed_numbers(self) -> list[float]:
         scanner = [-1 if value is None else value for value in astuple(self.scanner)]
         return [*self._sizes(), *self.voxel_size, *scanner]
 
@@ -158,9 +160,11 @@ class PETProjector(LinearOperator):
             return self.factors.to(self._like)  # The gaps have no lines anyway, and a copy would be large.
         return self._derived("weights", self._multiplied_out, self.factors, self.attenuation, self._like)
 
-    def _multiplied_out(self) -> Tensor:
+    def _multiplied_out(self, precision: torch.dtype | None = None) -> Tensor:
         like = self._like
-        total = self.factors.to(like) * torch.from_numpy(self.scanner.detected()).to(like.device)
+        total = self.factors.to(like.device, precision or like.dtype) * torch.from_numpy(self.scanner.detected()).to(
+            like.device
+        )
         return total if self.attenuation is None else total * self._survival(self.attenuation.to(like))
 
     def _survival(self, mu: Tensor) -> Tensor:

@@ -7,7 +7,7 @@ from typing import Any
 from jointrecon_torch.solvers.additions.pooling.addition import can_pool
 from jointrecon_torch.solvers.automatic.noise import Noise
 from jointrecon_torch.solvers.automatic.weights import followers
-from jointrecon_torch.solvers.gradients import refuse, tracked_names
+from jointrecon_torch.solvers.engine.recompute import needs_gradient
 from jointrecon_torch.solvers.inner.subproblem import Subproblem
 
 _log = logging.getLogger(__name__)
@@ -17,17 +17,10 @@ _SHAPING = ("alpha", "own_weight", "weights", "iterations", "guard", "transfer",
 
 
 def choose_pooling(
-    subproblems: Sequence[Subproblem],
-    noises: Sequence[Noise],
-    rows: Sequence[dict[str, Any]],
-    priors: Sequence[Any],
-    exact: bool,
+    subproblems: Sequence[Subproblem], noises: Sequence[Noise], rows: Sequence[dict[str, Any]], priors: Sequence[Any]
 ) -> None:
     """Fill in `pool` in each channel's arguments: on for counts or a noisy image, beside something that is neither."""
     channels = [subproblem.channel for subproblem in subproblems]
-    tracked = tracked_names(channels, priors=priors, **{name: [row[name] for row in rows] for name in rows[0]})
-    if tracked and exact and any(row["pool"] for row in rows):
-        refuse(tracked, "pooling", "Give pool=False")
     unset = [row["pool"] is None and not _is_shaped(row) for row in rows]
     if any(unset):
         poor = [channel.fidelity.counted for channel in channels]
@@ -37,7 +30,7 @@ def choose_pooling(
         for channel, row, free, suited in zip(channels, rows, unset, poor, strict=True):
             if free and suited and (priors or not all(poor)) and can_pool(channel):
                 row["pool"] = True
-    if any(row["pool"] for row in rows) and tracked:
+    if any(row["pool"] for row in rows) and needs_gradient((channels, list(rows), list(priors))):
         _log.warning("Pooling has no gradient, so this run ends without it. Give pool=False to say so yourself.")
         for row in rows:
             row["pool"] = None

@@ -27,7 +27,7 @@ class Pooling(Addition):
     """End on an image in which voxels that look alike in the partners' images share their data.
 
     It suits an image that is ≥ 0 and much noisier than its partners, such as PET beside MRI. The channel's iterations
-    then serve only to lend edges. It has no gradient. A run that its callback stops is not pooled.
+    then serve only to lend edges. A run that needs gradients, or that its callback stops, is not pooled.
 
     Args:
         strength: The weight of the penalty, about 200 for a brain. By default withheld data choose it.
