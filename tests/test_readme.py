@@ -12,7 +12,7 @@ def test_the_example_runs_and_reconstructs_well(capsys):
 def test_the_example_of_gradients_runs():
     (example,) = re.findall(r"```python\n(.*?)```", (ROOT / "docs" / "gradients.md").read_text("utf-8"), re.DOTALL)
     exec(example, names := {})
-    assert names["fwhm"].grad > 0
+    assert 0 < names["fwhm"].grad.abs() < 0.1
 
 
 def test_the_examples_of_whole_scanners_run():
