@@ -105,6 +105,8 @@ class LinearOperator(Holder):
         return LinearMap.apply(apply, opposite, x, value.detach) if x.requires_grad else value
 
     def _batch_with(self, given: Sequence[int], own: Shape) -> Shape:
+        if not (given and own):
+            return tuple(given or own)
         try:
             return tuple(torch.broadcast_shapes(given, own))
         except RuntimeError:
@@ -253,8 +255,7 @@ class Composition(LinearOperator):
 
     @property
     def batch(self) -> Shape:
-        outer, inner = self.outer.batch, self.inner.batch
-        return self._batch_with(inner, outer) if outer and inner else outer or inner
+        return self._batch_with(self.inner.batch, self.outer.batch)
 
     def _joined(self, operators: Sequence[Self]) -> LinearOperator | None:
         from jointrecon_torch.operators.stacked import stacked

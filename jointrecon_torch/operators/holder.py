@@ -64,7 +64,7 @@ class Holder(nn.Module):
 
     @property
     def may_learn(self) -> bool:
-        """Whether they may do so at some time."""
+        """Whether it `learns` now, or may at some time."""
         with torch.enable_grad():
             return self.learns or any(is_learnable(tensor) for _, tensor in _tensors(self))
 
@@ -123,8 +123,8 @@ class Holder(nn.Module):
             if new is not None and old is not None and old.requires_grad and old.is_leaf:
                 old.detach().copy_(new)
                 continue
-            like = next((tensor for tensor in (old, *self.buffers(), new) if tensor is not None), None)
-            if new is not None and like is not None:
+            if new is not None:
+                like = next(self.buffers(), new) if old is None else old
                 new = new.detach().to(like.device, copy=True)
                 if old is not None and precision_of(new) and (precision := precision_of(old)):
                     new = with_precision(new, precision)
@@ -192,7 +192,7 @@ def _tensors(module: nn.Module) -> Iterator[tuple[str, Tensor]]:
     for prefix, part in _parts(module):
         groups: tuple[dict[str, Any], ...] = part._parameters, part._buffers, vars(part)
         for group in groups:
-            # Asking for the type first is ten times quicker than `isinstance` for all that is no tensor.
+            # Asking for the type first is quicker than `isinstance` for all that is no tensor.
             yield from ((prefix + name, item) for name, item in group.items() if issubclass(type(item), Tensor))
 
 

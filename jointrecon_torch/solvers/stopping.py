@@ -38,10 +38,8 @@ def _judge(runs: Sequence[ChannelRun], row: Sequence[Progress], case: int) -> li
         for run, own in zip(runs, row, strict=True)
     ]
     running = [index for index, own in enumerate(row) if own.status == Status.RUNNING]
-    lending = {
-        index for index in running if runs[index].settings.iterations is None and not runs[index].settings.judged
-    }
     judges = {index: holdout for index in running if (holdout := runs[index].holdout) and runs[index].settings.judged}
+    lending = {index for index in running if runs[index].settings.iterations is None and index not in judges}
     improving = {
         index for index in running if index not in judges or not judges[index].verdict(case, row[index].errors)
     }

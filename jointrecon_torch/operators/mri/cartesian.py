@@ -64,8 +64,7 @@ class CartesianMRI(CoilEncoding):
 
     @property
     def batch(self) -> Shape:
-        masks, coils = tuple(self.mask.shape[: -len(self.shape)]), super().batch
-        return self._batch_with(masks, coils) if masks and coils else masks or coils
+        return self._batch_with(self.mask.shape[: -len(self.shape)], super().batch)
 
     def of_case(self, index: tuple[int, ...]) -> Self:
         if not self.batch:

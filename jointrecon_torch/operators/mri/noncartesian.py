@@ -1,5 +1,6 @@
 """MRI sampled along any trajectory."""
 
+import functools
 import itertools
 import math
 from collections.abc import Sequence
@@ -144,6 +145,7 @@ class NonCartesianMRI(CoilEncoding):
         return (kernel_sum**2 * math.prod(self.shape) / math.prod(grid) * weights).reshape(self._samples)
 
 
+@functools.cache
 def _corners(shape: Shape, grid: Shape) -> list[tuple[tuple[slice, ...], ...]]:
     """The image's centre goes to index 0 of the grid, so its parts wrap around into the grid's corners."""
     halves = [

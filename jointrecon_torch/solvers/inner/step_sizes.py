@@ -78,7 +78,7 @@ def count_steps(channel: Channel, dtype: torch.dtype) -> tuple[Preconditioner, T
     columns = operator.adjoint(seen.to(dtype.to_real()))
     if sums is not None:
         # The floor spares lines that only graze the image a step that would overflow.
-        rows = safe_divide(seen, sums.clamp(min=1e-6 * _largest(sums, len(operator.data_shape))))
+        rows = safe_divide(seen, sums.clamp(min=1e-6 * sums.amax(last_axes(len(operator.data_shape)), keepdim=True)))
     else:
         rows = seen / _lifted(operator(torch.ones_like(columns)).abs(), len(operator.data_shape))
         columns = _lifted(columns.abs(), len(channel.shape))
@@ -119,10 +119,6 @@ def _norm_squared(channel: Channel, rows: Tensor, columns: Tensor, dtype: torch.
     """Of √rows · K / √columns."""
     root, start = columns.rsqrt(), spectrum.probe(channel.shape, dtype, channel.data.device)
     return spectrum.largest_eigenvalue(lambda x: root * channel.back_project(rows * channel.operator(root * x)), start)
-
-
-def _largest(values: Tensor, ndim: int) -> Tensor:
-    return values.amax(last_axes(ndim), keepdim=True)
 
 
 def _lifted(sums: Tensor, ndim: int) -> Tensor:

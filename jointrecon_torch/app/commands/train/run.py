@@ -1,7 +1,6 @@
 """`jointrecon train`: heads → simulated scans → a network in a file."""
 
 import logging
-import tempfile
 import time
 from collections.abc import Sequence
 from pathlib import Path
@@ -14,6 +13,7 @@ from jointrecon_torch.app.commands.train.fitting import fit
 from jointrecon_torch.app.commands.train.labels import read_labels, tissue_names
 from jointrecon_torch.app.config.keys import about
 from jointrecon_torch.app.experiment import checked_device
+from jointrecon_torch.app.output import check_writable
 from jointrecon_torch.solvers.additions.learned.network import SHIPPED, RefiningNetwork, load_network, save_network
 from jointrecon_torch.waiting import bars
 
@@ -50,8 +50,8 @@ def train(
         raise ValueError("--tissue names the labels of a volume. Give that as --labels.")
     if out.is_dir() or (out.exists() and not overwrite):
         raise FileExistsError(f"{out} exists. Give a new file as --out, or add --overwrite to replace a file.")
+    check_writable(out.parent)
     out.parent.mkdir(parents=True, exist_ok=True)
-    tempfile.TemporaryFile(dir=out.parent).close()  # Fails now, rather than after the training.
     volumes = []
     for path in labels:
         with about(str(path)):
