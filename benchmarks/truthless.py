@@ -1,6 +1,6 @@
-"""Tuning without a truth, beside tuning with one, on lifelike subject04 and from α four times off.
+"""Tuning without a truth, beside tuning with one, on a lifelike subject and from α four times off.
 
-python benchmarks/truthless.py [4 0.25]
+python benchmarks/truthless.py [SUBJECT [4 0.25]]
 """
 
 import sys
@@ -21,8 +21,8 @@ def scores(model, case):
         return " / ".join(f"{score:.3f}" for score in case.ssim(model(case).images))
 
 
-def compare(off):
-    case = case_of(load(CONFIGS / "lifelike" / "auto.toml", DATA / "lifelike" / "subject04"))
+def compare(subject, off):
+    case = case_of(load(CONFIGS / "lifelike" / "auto.toml", DATA / "lifelike" / subject))
     chosen = jr.coupled_bregman(case.channels, iterations=1, pool=False).parameters
     for training in (None, jr.Case(case.channels), case):
         model = jr.CoupledBregman([off * alpha for alpha in chosen["alpha"]], chosen["own_weight"], **SETTINGS)
@@ -31,5 +31,5 @@ def compare(off):
 
 
 if __name__ == "__main__":
-    for factor in sys.argv[1:] or (4, 0.25):
-        compare(float(factor))
+    for factor in sys.argv[2:] or (4, 0.25):
+        compare(sys.argv[1] if sys.argv[1:] else "subject04", float(factor))

@@ -11,18 +11,18 @@ from torch import Tensor
 Tree = TypeVar("Tree")
 
 
-def map_tensors(function: Callable[[Tensor], Any], tree: Tree) -> Tree:
-    """A copy of `tree` with `function` applied to each tensor. No constructor, and so no check, runs again."""
+def map_tensors(function: Callable[[Any], Any], tree: Tree, leaf: type = Tensor) -> Tree:
+    """A copy of `tree` with `function` applied to each tensor, or other `leaf`. No constructor or check runs again."""
     node: Any = tree
-    if isinstance(node, Tensor):
+    if isinstance(node, leaf):
         node = function(node)
     elif isinstance(node, tuple | list):
-        node = getattr(type(node), "_make", type(node))([map_tensors(function, item) for item in node])
+        node = getattr(type(node), "_make", type(node))([map_tensors(function, item, leaf) for item in node])
     elif type(node) is dict:
-        node = {key: map_tensors(function, item) for key, item in node.items()}
+        node = {key: map_tensors(function, item, leaf) for key, item in node.items()}
     elif dataclasses.is_dataclass(node) and not isinstance(node, type):
         node = copy.copy(node)
-        vars(node).update({name: map_tensors(function, value) for name, value in vars(node).items()})
+        vars(node).update({name: map_tensors(function, value, leaf) for name, value in vars(node).items()})
     return node
 
 

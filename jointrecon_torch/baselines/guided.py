@@ -158,7 +158,7 @@ def _guided(
         raise ValueError(f"The prior has the shape {tuple(image.shape)}, but the images have {shape}. Resample it.")
     grid, prior = make_prior((image.abs() if image.is_complex() else image).to(data.real).expand(shape))
     runs = [
-        task.minimise([i], Convex.of(task.stack(i, grid), task.settings(i), prior))
+        task.minimise([i], Convex.of(task.stack(i, grid), task.solvers[i], prior))
         for i in range(len(channels))
         if i not in done
     ]

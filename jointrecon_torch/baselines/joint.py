@@ -48,7 +48,7 @@ def joint_tv(
 ) -> Result:
     """Joint total variation: min Σᵢ αᵢ Hᵢ(Kᵢ uᵢ) + Σ √(Σᵢ |∇xᵢ|²)."""
     task = Task.of(channels, alpha, iterations, solver, voxel_size)
-    return _result(task, Convex.of(_stack(task, rescale), task.settings(0), TotalVariation()), callback)
+    return _result(task, Convex.of(_stack(task, rescale), task.solvers[0], TotalVariation()), callback)
 
 
 @torch.no_grad()
@@ -64,7 +64,7 @@ def nuclear_tv(
 ) -> Result:
     """Total nuclear variation: the sum of the singular values of each pixel's matrix (∇x₁, ∇x₂, ...)."""
     task = Task.of(channels, alpha, iterations, solver, voxel_size)
-    return _result(task, Convex.of(_stack(task, rescale), task.settings(0), NuclearVariation()), callback)
+    return _result(task, Convex.of(_stack(task, rescale), task.solvers[0], NuclearVariation()), callback)
 
 
 @torch.no_grad()
@@ -148,7 +148,7 @@ def _level_sets(task: Task, rescale: Factors, linear: bool, smoothing: float) ->
     stack = _stack(task, rescale)
     if len(stack.starts) != 2 or any(image.is_complex() for image in stack.starts):
         raise ValueError("Parallel level sets need exactly two channels with real images. Use nuclear_tv for others.")
-    return LevelSets.of(stack, task.settings(0), linear, smoothing)
+    return LevelSets.of(stack, task.solvers[0], linear, smoothing)
 
 
 def _result(task: Task, prior: Convex | LevelSets, callback: Callback, start: Images = None, **used: Any) -> Result:

@@ -39,9 +39,9 @@ class Cost(NamedTuple):
         pairing = total([part[:, :1] * part[:, 1:] for part in slope])
         product = squares[:, :1] * squares[:, 1:]
         if self.linear:
-            curvature, cross = squares.flip(1) * product.rsqrt(), pairing * (pairing**2 + beta2**2).rsqrt()
+            curvature, cross = squares.flip(1) * product.rsqrt(), pairing * (pairing.square() + beta2.square()).rsqrt()
         else:
-            inverse = (1 + product - pairing**2 - beta2**2).clamp(min=1).rsqrt()
+            inverse = (1 + product - pairing.square() - beta2.square()).clamp(min=1).rsqrt()
             curvature, cross = squares.flip(1) * inverse, pairing * inverse
         return tuple(grid.pad(curvature * part - cross * part.flip(1)) for part in slope), grid.pad(curvature)
 

@@ -48,7 +48,7 @@ class NuclearVariation(TotalVariation):
         if len(dual) == 2:
             return _capped_pair(*dual)
         if dual[0].shape[1] == 2:
-            return torch.stack(_capped_pair(*torch.stack(dual, 1).unbind(2)), 2).unbind(1)
+            return _transposed(_capped_pair(*_transposed(dual)))
         left, values, right = torch.linalg.svd(_jacobians(dual), full_matrices=False)
         return (left * values.clamp(max=1).unsqueeze(-2) @ right).transpose(1, 2).unbind(-1)
 
@@ -61,6 +61,11 @@ class NuclearVariation(TotalVariation):
 
 def _jacobians(field: Field) -> Tensor:
     return torch.stack(field, -1).transpose(1, 2)
+
+
+def _transposed(field: Field) -> Field:
+    """With the channels in place of the axes, and the axes in place of the channels."""
+    return tuple(torch.cat([part[:, k : k + 1] for part in field], 1) for k in range(field[0].shape[1]))
 
 
 def _products(a: Tensor, b: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -16,7 +16,7 @@ from jointrecon_torch.solvers.engine.flat import FlatGrid
 from jointrecon_torch.solvers.fit import with_fit_checked
 from jointrecon_torch.solvers.inner.pdhg import Convergence, solve
 from jointrecon_torch.solvers.inner.protocols import InnerState
-from jointrecon_torch.solvers.inner.settings import BASELINE_SOLVER, PDHG, with_fusion_decided
+from jointrecon_torch.solvers.inner.settings import BASELINE_SOLVER, PDHG
 from jointrecon_torch.solvers.inputs import checked_channels
 from jointrecon_torch.solvers.parameters import checked_alpha, per_channel
 from jointrecon_torch.solvers.result import Result, asks_to_stop
@@ -95,11 +95,6 @@ class Task:
         return Stack.of(
             grid or self.grid, [self.channels[index]], [self.alphas[index]], [1.0], self.solvers[index].steady
         )
-
-    def settings(self, index: int) -> PDHG:
-        """A channel's solver, fused if that was left open and repays the compiler."""
-        pixels = math.prod(self.channels[index].batch + self.channels[index].shape)
-        return with_fusion_decided([self.solvers[index]], [self.iterations[index]], pixels)[0]
 
     def minimise(self, indices: Sequence[int], prior: Convex | LevelSets, start: Sequence[Tensor] = ()) -> Run:
         """The iterates of PDHG for the channels in the prior's stack."""

@@ -111,7 +111,7 @@ def tv(
 
 def tv_run(task: Task, index: int) -> Run:
     """The iterates of TV for one channel."""
-    return task.minimise([index], Convex.of(task.stack(index), task.settings(index), TotalVariation()))
+    return task.minimise([index], Convex.of(task.stack(index), task.solvers[index], TotalVariation()))
 
 
 @torch.no_grad()

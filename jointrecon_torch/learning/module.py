@@ -24,7 +24,8 @@ NAMES = ("alpha", "own_weight")
 class CoupledBregman(nn.Module):
     """The unrolled reconstruction. `model(case)` or `model(channels)` returns a `Result`.
 
-    No optimiser can push α or an own weight out of its range, and a weight of exactly 0 or 1 can leave it.
+    No optimiser can push α or an own weight out of its range, and a weight of exactly 0 or 1 can leave it. Only
+    with `gradient="separate"` does an own weight of 1 stay.
 
     Args:
         alpha: The start for each channel: a number, a map or a `Schedule`. It is learned in that form.
@@ -96,6 +97,9 @@ class CoupledBregman(nn.Module):
         arguments: dict[str, Any] = self.arguments(channels) | own | changes
         if len(channels) == 1 and not arguments.get("priors") and "own_weight" in arguments:
             arguments["own_weight"] = 1.0  # There is nobody to share with.
+        elif arguments["gradient"] == "separate" and "own_weight" in arguments.keys() - changes.keys():
+            # A channel that begins to borrow hands the others their own noise back, which this gradient cannot see.
+            arguments["own_weight"] = [1.0 if _is_one(weight) else weight for weight in arguments["own_weight"]]
         return coupled_bregman(channels, **arguments)
 
     def arguments(self, channels: Sequence[Channel] | None = None) -> dict[str, Any]:
@@ -140,6 +144,10 @@ class CoupledBregman(nn.Module):
         if self.network is not None:
             parts.append(f"network={type(self.network).__name__}")
         return f"CoupledBregman({', '.join(parts)})"
+
+
+def _is_one(weight: Tensor | Schedule) -> bool:
+    return all(bool((value == 1).all()) for value in (weight.values if isinstance(weight, Schedule) else [weight]))  # type: ignore[attr-defined]
 
 
 def _knots(name: str, value: Parameter | None, iterations: int, knots: int | None) -> Tensor:

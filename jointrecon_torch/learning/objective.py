@@ -14,8 +14,6 @@ from jointrecon_torch.learning.case import Case
 from jointrecon_torch.learning.fingerprint import fingerprint
 from jointrecon_torch.learning.module import CoupledBregman
 from jointrecon_torch.learning.scores import Loss, measure_of
-from jointrecon_torch.solvers.inner.settings import BREGMAN_SOLVER, with_fusion_decided
-from jointrecon_torch.solvers.parameters import per_channel
 
 _log = logging.getLogger(__name__)
 
@@ -115,7 +113,7 @@ class Objective:
         for number, case in cases:
 
             def run(given: Any, number: int = number) -> Any:
-                output = self.model(given, **self._options(given))
+                output = self.model(given, **self._options())
                 warnings[number] = [f"{label} {number + 1}: {text}" for text in getattr(output, "warnings", ())]
                 return output
 
@@ -144,17 +142,9 @@ class Objective:
             "settings": fingerprint([*settings, layout]),
         }
 
-    def _options(self, case: Any) -> dict[str, Any]:
-        """The model's solvers, compiled if the whole tuning repays that, though one run would not, and its gradient."""
-        if not (isinstance(self.model, CoupledBregman) and isinstance(case, Case)):
-            return {}
-        given = per_channel(self.model.options.get("solver"), len(case.channels), "solver")
-        solvers, first = [solver or BREGMAN_SOLVER for solver in given], case.channels[0]
-        pixels, runs = math.prod((*first.batch, *first.shape)), self.steps * (self.training.count or 1)
-        options: dict[str, Any] = {"solver": with_fusion_decided(solvers, self.model.iterations, pixels, runs)}
-        if self.measure.separate and self.model.options["gradient"] == "damped":
-            options["gradient"] = "separate"
-        return options
+    def _options(self) -> dict[str, Any]:
+        damped = isinstance(self.model, CoupledBregman) and self.model.options["gradient"] == "damped"
+        return {"gradient": "separate"} if damped and self.measure.separate else {}
 
 
 def _note_untrained(model: nn.Module, cases: Iterable[Any]) -> None:

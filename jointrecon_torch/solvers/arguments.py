@@ -23,14 +23,14 @@ from jointrecon_torch.solvers.channel_run import ChannelRun, ChannelSettings, Sc
 from jointrecon_torch.solvers.engine import memory
 from jointrecon_torch.solvers.engine.recompute import needs_gradient
 from jointrecon_torch.solvers.gradients import for_one_run, refuse, tracked_names
-from jointrecon_torch.solvers.inner.settings import BREGMAN_SOLVER, PDHG, with_fusion_decided
+from jointrecon_torch.solvers.inner.settings import BREGMAN_SOLVER, PDHG
 from jointrecon_torch.solvers.inner.subproblem import Subproblem
 from jointrecon_torch.solvers.inner.subsets import SubsetTerm
 from jointrecon_torch.solvers.inputs import checked_priors, checked_subgradient
 from jointrecon_torch.solvers.parameters import per_channel
 from jointrecon_torch.solvers.problem import DAMPING, Problem
 from jointrecon_torch.solvers.state import RunState
-from jointrecon_torch.solvers.stopping import ALONE, ITERATION_LIMIT
+from jointrecon_torch.solvers.stopping import ITERATION_LIMIT
 from jointrecon_torch.tensors import check_broadcasts, check_choice, check_count
 
 Row = dict[str, Any]
@@ -85,7 +85,7 @@ def problem_of(
 
     runs = tuple(
         ChannelRun(sub, noise, own, Holdout.of(sub, noise, own.solver, own.judged) if own.judged or own.tried else None)
-        for sub, noise, own in zip(subproblems, noises, _fused(settings, subproblems[0]), strict=True)
+        for sub, noise, own in zip(subproblems, noises, settings, strict=True)
     )
     used: dict[str, Any] = {name: tuple(row[name] for row in rows) for name in given}
     used = {k: v for k, v in used.items() if k not in _RECORDED_IF_GIVEN or any(entry is not None for entry in v)}
@@ -206,9 +206,3 @@ def _first_recorded(channels: Sequence[Channel], settings: Sequence[ChannelSetti
     demands = [memory.Demand(len(s.partners), s.planned != 1, s.twinned, "pool" in s.additions) for s in settings]
     memory.check_fits(channels, demands, kept)
     return last - recorded
-
-
-def _fused(settings: Sequence[ChannelSettings], subproblem: Subproblem) -> list[ChannelSettings]:
-    iterations = [own.planned or (ITERATION_LIMIT if own.judged or len(settings) > 1 else ALONE) for own in settings]
-    solvers = with_fusion_decided([own.solver for own in settings], iterations, subproblem.rough.numel())
-    return [replace(own, solver=solver) for own, solver in zip(settings, solvers, strict=True)]

@@ -99,3 +99,10 @@ def test_an_operators_parameter_is_trained_if_the_model_holds_it(caplog):
 def test_bad_input_is_named(call, message):
     with pytest.raises((ValueError, TypeError), match=message):
         call(model())
+
+
+def test_without_a_truth_a_channel_that_only_lends_stays_so():
+    module = jr.CoupledBregman((0.2, 2.0), (0.5, 1.0), 2, solver=steps(3, 2))
+    course = tune(module, loss="withheld")
+    first, last = (course.parameters[step]["own_weight"] for step in (0, -1))
+    assert last[0] != first[0] and last[1] == 1

@@ -6,63 +6,151 @@ import pytest
 import torch
 
 import jointrecon_torch as jr
-from jointrecon_torch.solvers.engine import fusion
+from jointrecon_torch.solvers.engine import compiler, fusion, kernels
 from tests.solvers.problems import pet_mri, steps
 
 SCRIPT = """
-import sys, torch, jointrecon_torch as jr
-data = torch.rand(9, 7, generator=torch.Generator().manual_seed(0))
-channel = jr.Channel(jr.Identity(data.shape), jr.Gaussian(data))
-first, second = (jr.coupled_bregman(channel, 9.0, 1.0, 2, solver=jr.PDHG(3, None, 4, fused=f)) for f in {})
-torch.testing.assert_close(first.images, second.images)
-print("torch._inductor" in sys.modules)
+import torch, jointrecon_torch as jr
+for shape in {}:
+    data = torch.rand(shape, generator=torch.Generator().manual_seed(0))
+    channel = jr.Channel(jr.Identity(shape), jr.Gaussian(data))
+    first, second = (jr.coupled_bregman(channel, 9.0, 1.0, 2, solver=jr.PDHG(3, None, 4, fused=f)) for f in (None, False))
+    assert torch.equal(first.images[0], second.images[0])
 """
 
 
-def run_script(fused, **environment):
-    command = [sys.executable, "-c", SCRIPT.format(fused)]
-    return subprocess.run(command, env=os.environ | environment, capture_output=True, text=True, check=True)
+@pytest.fixture
+def fused_only(monkeypatch):
+    """Fails a test in which a step that should be fused is not."""
+
+    def checked(step, constants, variables, count, fused):
+        with monkeypatch.context() as patch:
+            if fused is not False:
+                patch.setattr(fusion, "_as_it_is", lambda *_: pytest.fail("The step ran unfused."))
+            return fusion.repeat(step, constants, variables, count, fused)
+
+    for module in ("solvers.inner.regulariser", "baselines.convex", "baselines.level_sets"):
+        monkeypatch.setattr(f"jointrecon_torch.{module}.repeat", checked)
 
 
-def test_fused_and_eager_agree_forwards_and_backwards(device):
-    channels, found = [channel.to(device) for channel in pet_mri(11)[0]], []
-    for fused in (False, True):
-        weights = torch.tensor([0.5, 8.0, 0.2, 0.7], dtype=torch.float64, device=device, requires_grad=True)
-        images = jr.coupled_bregman(channels, weights[:2], weights[2:], 3, solver=steps(3, 4, fused)).images
-        found.append((images, torch.autograd.grad(sum(image.square().sum() for image in images), weights)))
-    assert not fusion._broken
-    torch.testing.assert_close(*found)
+@pytest.fixture
+def no_kernels(monkeypatch, tmp_path):
+    """As in a new process with an empty cache."""
+    monkeypatch.setenv("JOINTRECON_CACHE", str(tmp_path / "cache"))
+    monkeypatch.setattr(fusion, "_broken", set())
+    monkeypatch.setattr(fusion, "kernel_for", kernels.kernel_for.__wrapped__)
+    monkeypatch.setattr(kernels, "library_of", compiler.library_of.__wrapped__)
+    return tmp_path / "cache"
+
+
+def noisy(shape, ndim=None, dtype=torch.float32):
+    image = torch.randn(shape, dtype=dtype) + 3
+    return jr.Channel(jr.Identity(shape[-(ndim or len(shape)) :]), jr.Gaussian(image))
+
+
+def both(method, *arguments, count=4, **options):
+    return [method(*arguments, solver=steps(2, count, fused), **options).images for fused in (None, False)]
 
 
 @pytest.mark.parametrize("extras", [{}, {"transfer": True, "polish": jr.Polish(5.0, 1)}])
-def test_fused_and_eager_agree_on_a_batch_of_complex_volumes_with_maps(extras):
-    data, own = torch.randn(2, 3, 4, 5, dtype=torch.complex64) + 3, torch.rand(3, 4, 5)
-    channel, prior = jr.Channel(jr.Identity((3, 4, 5)), jr.Gaussian(data)), torch.rand(3, 4, 5)
-    eager, fused = (
-        jr.coupled_bregman(
-            channel, 3.0, [own], 2, priors=[prior], voxel_size=(2, 1, 1), solver=steps(3, 4, f), **extras
-        )
-        for f in (False, True)
-    )
-    assert not fusion._broken
-    torch.testing.assert_close(fused.images, eager.images, atol=1e-4, rtol=1e-4)
+def test_a_batch_of_complex_volumes_with_maps_gets_the_same_bits(fused_only, extras):
+    channel, own, prior = noisy((2, 3, 4, 5), 3, torch.complex64), torch.rand(3, 4, 5), torch.rand(3, 4, 5)
+    fused, plain = both(jr.coupled_bregman, channel, 3.0, [own], 2, priors=[prior], voxel_size=(2, 1, 1), **extras)
+    assert torch.equal(fused[0], plain[0])
 
 
-def test_without_a_compiler_there_is_one_message_and_the_same_result(tmp_path):
-    folders = {"TORCHINDUCTOR_CACHE_DIR": str(tmp_path), "JOINTRECON_CACHE": str(tmp_path)}
-    (message,) = run_script((True, False), CXX=str(tmp_path / "absent"), **folders).stderr.splitlines()
-    assert "Install a C++ compiler" in message
+@pytest.mark.parametrize(("shape", "ndim"), [((9001,), 1), ((131, 97), 2), ((2, 120, 110), 2), ((21, 30, 31), 3)])
+def test_threads_and_sweeps_change_no_bit(fused_only, shape, ndim):
+    """Large enough for several blocks, pieces and passes."""
+    channel, prior, before = noisy(shape, ndim), torch.rand(shape[-ndim:]), torch.get_num_threads()
+    try:
+        torch.set_num_threads(3)
+        fused, plain = both(jr.coupled_bregman, channel, 3.0, 0.5, 1, priors=[prior], count=13)
+    finally:
+        torch.set_num_threads(before)
+    assert torch.equal(fused[0], plain[0])
 
 
-def test_small_problems_do_not_load_the_compiler():
-    assert run_script((None, False)).stdout.strip() == "False"
+@pytest.mark.parametrize("shape", [(12, 9), (4, 6, 5)])
+@pytest.mark.parametrize("name", ["tv", "joint_tv", "nuclear_tv", "qpls", "lpls", "directional_tv", "bowsher"])
+def test_the_baselines_are_fused_too(fused_only, name, shape):
+    channels = [noisy(shape), noisy(shape)]
+    torch.testing.assert_close(*both(getattr(jr.baselines, name), channels, alpha=2.0, iterations=2))
 
 
-def test_a_stored_kernel_needs_no_compiler_and_is_rebuilt_when_damaged(tmp_path):
-    def compiles():
-        return run_script((True, False), JOINTRECON_CACHE=str(tmp_path)).stdout.strip() == "True"
+def test_a_step_that_is_no_formula_of_a_pixel_runs_as_it_is(caplog):
+    fused, plain = both(jr.baselines.nuclear_tv, [noisy((3, 4, 5)) for _ in range(3)], alpha=2.0, iterations=1)
+    assert all(map(torch.equal, fused, plain)) and not caplog.text
 
-    assert [compiles(), compiles()] == [True, False]
+
+@pytest.mark.parametrize("maps", [False, True])
+def test_the_fused_gradient_is_autograds(fused_only, device, maps):
+    channels, found = [channel.to(device) for channel in pet_mri(11)[0]], []
+    relief = 1 - 0.3 * torch.rand(11, 11, dtype=torch.float64, device=device) if maps else 1
+    for fused in (False, True):
+        weights = torch.tensor([0.5, 8.0, 0.2, 0.7], dtype=torch.float64, device=device, requires_grad=True)
+        alpha, own = ([w * relief for w in pair] for pair in (weights[:2], weights[2:]))
+        images = jr.coupled_bregman(channels, alpha, own, 3, solver=steps(3, 4, fused)).images
+        found.append((images, torch.autograd.grad(sum(image.abs().square().sum() for image in images), weights)))
+    torch.testing.assert_close(*found)
+
+
+@pytest.mark.parametrize("how", ["hessian", "jacobian"])
+def test_second_derivatives_and_batched_seeds_pass_through(how):
+    channel = noisy((6, 5), dtype=torch.float64)
+
+    def derivative(fused):
+        def loss(alpha):
+            return jr.coupled_bregman(channel, alpha, 1.0, 2, solver=steps(2, 3, fused)).images[0].square().sum()
+
+        return getattr(torch.autograd.functional, how)(loss, torch.tensor(2.0).double(), vectorize=how == "jacobian")
+
+    torch.testing.assert_close(derivative(True), derivative(False))
+
+
+def test_one_compilation_serves_every_shape_and_process_until_it_is_damaged(tmp_path):
+    counter = tmp_path / "count.sh"
+    counter.write_text(f'#!/bin/sh\necho >> "{tmp_path}/calls"\nexec g++ "$@"\n')
+    counter.chmod(0o755)
+
+    def calls_after(shapes):
+        environment = os.environ | {"JOINTRECON_CACHE": str(tmp_path), "CXX": str(counter)}
+        subprocess.run([sys.executable, "-c", SCRIPT.format(shapes)], env=environment, check=True)
+        return len((tmp_path / "calls").read_text())
+
+    first = calls_after([(9, 7), (20, 33)])
     (kernel,) = tmp_path.glob("kernel-*")
+    assert calls_after([(16, 5)]) == first
     kernel.write_bytes(kernel.read_bytes()[:-500])
-    assert compiles()
+    assert calls_after([(9, 7)]) == 2 * first
+
+
+@pytest.mark.parametrize(
+    ("script", "cause"),
+    [
+        (None, "which is no program. Install a C++ compiler"),
+        ("echo 'fatal error: the disk is full' >&2; exit 3", "status 3 (fatal error: the disk is full)"),
+        ('for last; do :; done; echo nonsense > "$last"', "does not load"),
+        ("kill -9 $$", "stopped by signal 9"),
+    ],
+)
+def test_a_compiler_that_fails_gives_one_message_with_the_cause(
+    no_kernels, tmp_path, monkeypatch, caplog, script, cause
+):
+    monkeypatch.setenv("CXX", str(program := tmp_path / "my compiler"))
+    if script:
+        program.write_text(f"#!/bin/sh\n{script}\n")
+        program.chmod(0o755)
+    fused, plain = both(jr.coupled_bregman, noisy((9, 7)), 3.0, 1.0, 2)
+    (message,) = caplog.messages
+    assert cause in message and torch.equal(fused[0], plain[0])
+
+
+def test_torchs_compiler_falls_back_in_the_same_way(no_kernels, monkeypatch, caplog):
+    """It serves other devices than the CPU."""
+    monkeypatch.setattr(fusion, "_by_kernels", fusion._by_torch)
+    monkeypatch.setattr(fusion, "_compiled", fusion._compiled.__wrapped__)
+    monkeypatch.delattr(torch, "compile")
+    fused, plain = both(jr.coupled_bregman, noisy((9, 7)), 3.0, 1.0, 2)
+    (message,) = caplog.messages
+    assert "AttributeError" in message and torch.equal(fused[0], plain[0])

@@ -1,10 +1,10 @@
-"""Repeats a step as fused loops, by `torch.compile` or its ahead-of-time form, or as it is without a compiler."""
+"""Repeats a step as fused loops where that is possible, and otherwise as the tensor operations that it is."""
 
 import functools
 import logging
 import os
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any, TypeVar
@@ -12,24 +12,21 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from jointrecon_torch.solvers.engine.kernels import kernel_for
+from jointrecon_torch.solvers.engine.compiler import CompilerError
+from jointrecon_torch.solvers.engine.kernels import Kernel, kernel_for, outline_of
+from jointrecon_torch.solvers.engine.symbols import Untraceable
 from jointrecon_torch.tracking import is_transformed
-from jointrecon_torch.trees import map_tensors, tensors_in
+from jointrecon_torch.trees import map_tensors, tensors_in, with_tensors
 
 Carried = TypeVar("Carried", bound=tuple[Any, ...])
-
-_COMPILE_COST = 5e7
-"""Runs from this many pixel updates on are compiled. Uncompiled, they take some seconds."""
-
-_CALL_COST = 4e3
-"""The overhead of one uncompiled step, in pixel updates, as timed on a CPU."""
+Step = Callable[..., Carried]
 
 _log = logging.getLogger(__name__)
 
 _unfused = ContextVar("unfused", default=False)
 
 _broken: set[str] = set()
-"""The ways of compiling that have failed in this process."""
+"""The kinds of device for which compiling has failed in this process."""
 
 
 @contextmanager
@@ -42,57 +39,106 @@ def unfused(active: bool = True) -> Iterator[None]:
         _unfused.reset(token)
 
 
-def pays_off(pixels: int, steps: int) -> bool:
-    """Whether `steps` steps on `pixels` pixels are worth compiling."""
-    return steps * (pixels + _CALL_COST) > _COMPILE_COST
-
-
 def repeat(
-    step: Callable[..., Carried],
-    constants: tuple[Any, ...],
-    variables: Carried,
-    count: int,
-    fused: bool | None,
+    step: Step[Carried], constants: tuple[Any, ...], variables: Carried, count: int, fused: bool | None
 ) -> Carried:
-    """`variables = step(*constants, *variables)`, `count` times. Where autograd is off, `step` must overwrite them."""
-    if (
-        not fused
-        or "compile" in _broken
-        or "1" in map(os.environ.get, ("TORCHDYNAMO_DISABLE", "TORCH_COMPILE_DISABLE"))
-        or _unfused.get()
-        or any(map(is_transformed, tensors_in((constants, variables))))  # A kernel would drop the tangents.
-    ):
-        for _ in range(count):
-            variables = step(*constants, *variables)
-        return variables
+    """`variables = step(*constants, *variables)`, `count` times. Where autograd is off, `step` must overwrite them.
 
+    The first constant is the `FlatGrid`.
+    """
+    device = variables[0].device.type
+    if (
+        (device == "cpu" if fused is None else fused)
+        and device not in _broken
+        and "1" not in map(os.environ.get, ("TORCHDYNAMO_DISABLE", "TORCH_COMPILE_DISABLE"))
+        and not (_unfused.get() or torch.compiler.is_compiling() or torch.jit.is_tracing())
+        and all(map(_is_plain, tensors_in((constants, variables))))
+    ):
+        return (_by_kernels if device == "cpu" else _by_torch)(step, constants, variables, count)
+    return _as_it_is(step, constants, variables, count)
+
+
+def _as_it_is(step: Step[Carried], constants: tuple[Any, ...], variables: Carried, count: int) -> Carried:
+    for _ in range(count):
+        variables = step(*constants, *variables)
+    return variables
+
+
+def _is_plain(tensor: Tensor) -> bool:
+    """Whether its memory is all that there is to it. A kernel would drop a tangent, or the axis of a `vmap`."""
+    try:
+        return type(tensor) in (Tensor, torch.nn.Parameter) and not is_transformed(tensor) and tensor.data_ptr() != 0
+    except RuntimeError:
+        return False
+
+
+def _give_up(device: str, error: Exception) -> None:
+    _broken.add(device)
+    first_line = str(error).strip().partition("\n")[0]
+    cause = first_line if isinstance(error, CompilerError) else f"{type(error).__name__}: {first_line}"
+    _log.warning("The solver runs unfused, with the same result but several times slower: %s", cause)
+
+
+def _by_kernels(step: Step[Carried], constants: tuple[Any, ...], variables: Carried, count: int) -> Carried:
+    arguments, dtype, recorded = (*constants, *variables), variables[0].dtype, torch.is_grad_enabled()
+    tensors, carried = tensors_in(arguments), len(tensors_in(variables))
+    if variables[0].shape[-1] == 1 or any(t.dtype.itemsize > dtype.itemsize for t in tensors):
+        return _as_it_is(step, constants, variables, count)
+    try:
+        outline = outline_of(arguments)
+        kernels = [kernel_for(step, outline, dtype, backwards) for backwards in (False, True)[: 1 + recorded]]
+    except Exception as error:
+        if not isinstance(error, Untraceable):
+            _give_up("cpu", error)
+        return _as_it_is(step, constants, variables, count)
+
+    def plainly(given: Sequence[Tensor]) -> list[Tensor]:
+        return tensors_in(_as_it_is(step, *with_tensors((constants, variables), given), count))
+
+    tensors = [t.to(dtype).contiguous() for t in tensors]
+    if recorded:
+        return with_tensors(variables, _Repeated.apply(*kernels, plainly, count, carried, *tensors))
+    kernels[0].advance(tensors, count)
+    return with_tensors(variables, tensors[-carried:])
+
+
+class _Repeated(torch.autograd.Function):
+    """Keeps only its inputs, of which the last are `carried`. The backward pass runs the steps again."""
+
+    @staticmethod
+    def forward(ctx: Any, forth: Kernel, back: Kernel, plainly: Any, count: int, carried: int, *tensors: Tensor) -> Any:
+        ctx.recipe = forth, back, plainly, count, carried
+        ctx.save_for_backward(*tensors)
+        variables = [tensor.clone() for tensor in tensors[-carried:]]
+        forth.advance([*tensors[:-carried], *variables], count)
+        return tuple(variables)
+
+    @staticmethod
+    def backward(ctx: Any, *seeds: Tensor) -> tuple[Tensor | None, ...]:
+        (forth, back, plainly, count, carried), tensors = ctx.recipe, ctx.saved_tensors
+        if not (again := torch.is_grad_enabled()) and all(map(_is_plain, seeds)):
+            constants = tensors[:-carried]
+            found = back.pull_back(constants, forth.record(constants, tensors[-carried:], count), seeds)
+        else:
+            with torch.enable_grad():
+                inputs = [t.view_as(t) if t.requires_grad else t.detach().requires_grad_() for t in tensors]
+                found = torch.autograd.grad(plainly(inputs), inputs, seeds, allow_unused=True, create_graph=again)
+        wanted = zip([None] * 5 + list(found), ctx.needs_input_grad, strict=True)
+        return tuple(gradient if needed else None for gradient, needed in wanted)
+
+
+def _by_torch(step: Step[Carried], constants: tuple[Any, ...], variables: Carried, count: int) -> Carried:
     if torch.is_grad_enabled():
         # The compiler would build another kernel for the first step, whose variables are still constants.
         variables = map_tensors(lambda t: t if t.requires_grad else t.detach().requires_grad_(), variables)
-    elif "ahead of time" not in _broken and variables[0].is_cpu:
-        constants, variables = map_tensors(Tensor.contiguous, (constants, variables))
-        try:
-            kernel = kernel_for(step, (*constants, *variables))
-        except Exception as error:  # This rests on interfaces that torch may change. The usual way remains.
-            _broken.add("ahead of time")
-            _log.debug("Cannot compile ahead of time: %s", error)
-        else:
-            tensors = tensors_in((constants, variables))
-            for _ in range(count):
-                kernel(tensors)
-            return variables
-
     for done in range(count):
         try:
             variables = _compiled(step)(*constants, *variables)
-        except torch._dynamo.exc.TorchDynamoException as error:
-            _broken.add("compile")
-            _log.warning(
-                "torch.compile is not available, so the solver runs unfused: same result, several times "
-                "slower. Install a C++ compiler such as g++ to speed it up. (%s)",
-                str(getattr(error, "inner_exception", error)).strip().partition("\n")[0],
-            )
-            return repeat(step, constants, variables, count - done, fused=False)
+        except torch.OutOfMemoryError:
+            raise
+        except Exception as error:
+            _give_up(variables[0].device.type, getattr(error, "inner_exception", error))
+            return _as_it_is(step, constants, variables, count - done)
     return variables
 
 

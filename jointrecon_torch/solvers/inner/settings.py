@@ -1,10 +1,8 @@
 """The inner solver's settings, and all of their defaults."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
-from jointrecon_torch.solvers.engine import fusion
 from jointrecon_torch.tensors import check_count
 
 
@@ -22,7 +20,8 @@ class PDHG:
             `max_iterations` steps and never wait for the device.
         regulariser_steps: Cheap steps on the regulariser within each step. 1 is the paper's Algorithm 1.
         check_every: Steps between stopping tests.
-        fused: Whether to compile the regulariser step. By default, if the run is long enough to repay that.
+        fused: Whether to compile the regulariser step. By default on a CPU, where that takes a second once for all
+            shapes, and not on a GPU, where `torch.compile` takes far longer for each.
         steady: Whether the steps on counts follow their noise, which keeps the solver from swinging at any count
             level. By default they do if the channel's `alpha` or `iterations` is automatic.
         subsets: Each step then uses only one of this many parts of a sinogram or list. Other data are used whole.
@@ -51,10 +50,3 @@ BREGMAN_SOLVER = PDHG(max_iterations=8, regulariser_steps=15)
 
 BASELINE_SOLVER = PDHG(max_iterations=10, tolerance=None, regulariser_steps=10)
 """The default of the baselines, whose iterations only carry on one long solve."""
-
-
-def with_fusion_decided(solvers: Sequence[PDHG], iterations: Sequence[int], pixels: int, runs: int = 1) -> list[PDHG]:
-    """The solvers, with `fused` filled in by whether `runs` runs on `pixels` pixels repay the compiler."""
-    steps = sum(n * s.max_iterations * s.regulariser_steps for s, n in zip(solvers, iterations, strict=True))
-    worthwhile = fusion.pays_off(pixels, runs * steps)
-    return [replace(solver, fused=worthwhile) if solver.fused is None else solver for solver in solvers]

@@ -63,7 +63,7 @@ def example(seed: int, voxel_size: float, labels: Sequence[Labels] = ()) -> Tens
         noise=between(0.02, 0.08),
     )
     # Quick stand-ins for the automatic run, with settings as varied as its choices.
-    solver = PDHG(2, None, 8, fused=False)
+    solver = PDHG(2, None, 8)
     guide = coupled_bregman(mri, iterations=int(random.integers(6, 16)), solver=solver).images[0].abs()
     noise, rough = Noise(pet, pet.operator.sampled()), mlem(pet, START_ITERATIONS)  # type: ignore[arg-type]
     image = pooled(noise, rough, [guide], (1.0, 1.0), between(140, 450), trusting=True).image

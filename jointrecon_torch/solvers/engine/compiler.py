@@ -1,0 +1,83 @@
+"""Turns C++ text into a loaded library, and keeps its machine code on disk."""
+
+import ctypes
+import functools
+import os
+import platform
+import shlex
+import shutil
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+
+from jointrecon_torch.cache import Arrays, cached_arrays, digest
+
+# Without contraction, a product and a sum are rounded one by one, as they are by tensor operations.
+_FLAGS = "-O2 -std=c++14 -shared -fPIC -fopenmp-simd -ffp-contract=off -fno-math-errno -fno-trapping-math"
+
+_NATIVE = "-march=native -mprefer-vector-width=512" if platform.machine() in ("x86_64", "AMD64") else ""
+
+# Elsewhere a second OpenMP runtime beside torch's can end the process.
+_THREADS = "-fopenmp" if sys.platform == "linux" else ""
+
+_PATIENCE = 60
+"""Seconds. A compiler needs about one."""
+
+
+class CompilerError(RuntimeError):
+    """Its message gives the cause and the cure."""
+
+
+@functools.cache
+def library_of(text: str) -> ctypes.CDLL:
+    command = _command()
+    code = cached_arrays(f"kernel-{digest(text, _FLAGS, *command, _machine())}", lambda: _build(text, command))["code"]
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
+        code.tofile(path := Path(folder) / "step.so")
+        try:
+            return ctypes.CDLL(str(path))
+        except OSError as error:
+            raise CompilerError(
+                f"the compiled code does not load ({error}). If its folder forbids programs, set TMPDIR to another."
+            ) from error
+
+
+def _command() -> list[str]:
+    if not (named := os.environ.get("CXX", "").strip()):
+        if found := next(filter(None, map(shutil.which, ("g++", "clang++", "c++"))), None):
+            return [found]
+        raise CompilerError("no compiler was found. Install a C++ compiler such as g++, or name one in CXX.")
+    program, *arguments = [named] if shutil.which(named) else shlex.split(named)
+    if found := shutil.which(program):
+        return [found, *arguments]
+    raise CompilerError(f"CXX names {program}, which is no program. Install a C++ compiler such as g++, or mend CXX.")
+
+
+@functools.cache
+def _machine() -> str:
+    """What machine code depends on. A cache may be shared by the unlike nodes of a cluster."""
+    processor = platform.processor() if sys.platform != "linux" else Path("/proc/cpuinfo").read_text()
+    features = {line for line in processor.splitlines() if ":" not in line or line.startswith(("flags", "Features"))}
+    return repr((sorted(features), sys.platform, platform.machine(), platform.libc_ver()))
+
+
+def _build(text: str, command: list[str]) -> Arrays:
+    with tempfile.TemporaryDirectory() as folder:
+        source, output = Path(folder) / "step.cpp", Path(folder) / "step.so"
+        source.write_text(text, "utf-8")
+        for extras in dict.fromkeys([f"{_NATIVE} {_THREADS}", _NATIVE, ""]):
+            arguments = [*command, *_FLAGS.split(), *extras.split(), str(source), "-o", str(output)]
+            try:
+                done = subprocess.run(arguments, stdin=subprocess.DEVNULL, capture_output=True, timeout=_PATIENCE)
+            except subprocess.TimeoutExpired:
+                raise CompilerError(f"{command[0]} hangs. Name another compiler in CXX.") from None
+            if done.returncode == 0 and output.is_file():
+                return {"code": np.fromfile(output, dtype=np.uint8)}
+            if done.returncode < 0:
+                raise CompilerError(f"{command[0]} was stopped by signal {-done.returncode}.")
+    lines = (done.stderr + done.stdout).decode(errors="replace").strip().splitlines() or ["it gave no reason"]
+    reason = next((line for line in lines if "error" in line.lower()), lines[0])[:300]
+    raise CompilerError(f"{command[0]} failed with status {done.returncode} ({reason}). Name another compiler in CXX.")
