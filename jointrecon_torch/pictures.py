@@ -41,19 +41,28 @@ def window(values: np.ndarray) -> tuple[float, float]:
     return (low if low < -0.2 * high else 0.0), max(high, 0.0)
 
 
+def palette_of(colours: str) -> np.ndarray:
+    """Red, green and blue for each of 255 levels. The 256th is left for outlines."""
+    stops = np.array([list(bytes.fromhex(stop[1:])) for stop in COLOURS[colours]])
+    parts = [np.interp(np.linspace(0, len(stops) - 1, 255), range(len(stops)), part) for part in stops.T]
+    return np.rint(parts).T.astype(np.uint8)
+
+
+def levels_of(values: np.ndarray, low: float, high: float) -> np.ndarray:
+    """Each value's place in a palette."""
+    return np.rint(254 * np.nan_to_num((values.astype(float) - low) / (high - low or 1)).clip(0, 1)).astype(np.uint8)
+
+
 def png_uri(plane: np.ndarray, low: float, high: float, colours: str = "grey", mask: np.ndarray | None = None) -> str:
     """A 2D array as a data URI, one pixel for each value, with the outline of a `mask` drawn over it."""
     from PIL import Image
 
-    stops = np.array([list(bytes.fromhex(stop[1:])) for stop in COLOURS[colours]])
-    palette = [np.interp(np.linspace(0, len(stops) - 1, 255), range(len(stops)), part) for part in stops.T]
-    levels = np.nan_to_num((plane.astype(float) - low) / (high - low or 1)).clip(0, 1)
-    indices = np.rint(254 * levels).astype(np.uint8)
+    indices = levels_of(plane, low, high)
     if mask is not None:
         around = np.pad(mask, 1, "edge")
         indices[mask & ~(around[:-2, 1:-1] & around[2:, 1:-1] & around[1:-1, :-2] & around[1:-1, 2:])] = 255
     picture, file = Image.fromarray(indices), io.BytesIO()
-    picture.putpalette(np.rint(palette).T.astype(np.uint8).tobytes() + _OUTLINE)
+    picture.putpalette(palette_of(colours).tobytes() + _OUTLINE)
     picture.save(file, "png", compress_level=3)
     return f"data:image/png;base64,{base64.b64encode(file.getvalue()).decode()}"
 

@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from jointrecon_torch.app.experiment import Experiment, load
-    from jointrecon_torch.app.loading.mri import mri_channel
+    from jointrecon_torch.app.loading.mri.channel import mri_channel
 
 __all__ = ["Experiment", "load", "mri_channel"]
 
-_MODULES = {"Experiment": "experiment", "load": "experiment", "mri_channel": "loading.mri"}
+_MODULES = {"Experiment": "experiment", "load": "experiment", "mri_channel": "loading.mri.channel"}
 
 
 def __getattr__(name: str) -> Any:

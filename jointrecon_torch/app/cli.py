@@ -130,6 +130,19 @@ def info(
     print(describe(file, variable=variable, select={k: int(v) if v.isdecimal() else v for k, _, v in pairs}))
 
 
+@app.command()
+def init(
+    files: Annotated[list[Path], typer.Argument(metavar="FILE...", help="The scans' files, or folders of them.")],
+    out: Annotated[Path, typer.Option(metavar="FILE", help="Where to write the config.")] = Path("config.toml"),
+    overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace the file --out.")] = False,
+    quiet: Quiet = False,
+) -> None:
+    """Look at your files, and write a commented config for them."""
+    from jointrecon_torch.app.commands.init.run import init as write_config
+
+    write_config(files, out, overwrite)
+
+
 Cases = Annotated[
     Path | None,
     typer.Option(metavar="DIR", help="A case folder, or a folder of them. By default the phantom."),
@@ -354,9 +367,23 @@ def weighting(
     run.sweep(points.points_of(config, data or (), series), out, device=device, overwrite=overwrite, quiet=quiet)
 
 
+class _FirstTime(logging.Filter):
+    """Several runs or stages of one command may notice the same thing."""
+
+    def __init__(self) -> None:
+        self.seen: set[str] = set()
+
+    def filter(self, record: logging.LogRecord) -> bool:
+        new = record.getMessage() not in self.seen
+        self.seen.add(record.getMessage())
+        return new
+
+
 def main() -> None:
     """Run the command, and turn what the user can put right into one line."""
-    logging.basicConfig(format="Note: %(message)s")
+    handler = logging.StreamHandler()
+    handler.addFilter(_FirstTime())
+    logging.basicConfig(format="Note: %(message)s", handlers=[handler])
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):  # Names and units must not break an ASCII terminal.
             stream.reconfigure(errors="backslashreplace")

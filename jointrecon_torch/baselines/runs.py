@@ -17,7 +17,7 @@ from jointrecon_torch.solvers.fit import with_fit_checked
 from jointrecon_torch.solvers.inner.pdhg import Convergence, solve
 from jointrecon_torch.solvers.inner.protocols import InnerState
 from jointrecon_torch.solvers.inner.settings import BASELINE_SOLVER, PDHG
-from jointrecon_torch.solvers.inputs import checked_channels
+from jointrecon_torch.solvers.inputs import checked_channels, note_doubts
 from jointrecon_torch.solvers.parameters import checked_alpha, per_channel
 from jointrecon_torch.solvers.result import Result, asks_to_stop
 from jointrecon_torch.solvers.status import UNFINISHED, Status
@@ -75,7 +75,7 @@ class Task:
 
     @classmethod
     def of(cls, given: Channels, alpha: Any, iterations: Counts, solver: Solvers, voxel_size: Numbers) -> "Task":
-        channels = checked_channels(given)
+        note_doubts(channels := checked_channels(given))
         nabla, alpha = Gradient(channels[0].shape, voxel_size), per_channel(alpha, len(channels), "alpha")
         solvers = tuple(BASELINE_SOLVER if s is None else s for s in per_channel(solver, len(channels), "solver"))
         if not all(isinstance(s, PDHG) for s in solvers):

@@ -4,9 +4,12 @@ import re
 
 import numpy as np
 
-from jointrecon_torch.io.contents import Image, image
+from jointrecon_torch.io.contents import Image, native
 from jointrecon_torch.io.request import Refusal, Request, check_complete, companion, dimensions
 from jointrecon_torch.io.text import decode, text_bytes
+
+_AXES = "x y z coil map echo coefficient coefficient2 iteration shift time time2 level slice average batch".split()  # noqa: SIM905
+"""What BART uses each dimension for, as its `src/misc/mri.h` has them."""
 
 
 def read_cfl(request: Request) -> Image:
@@ -19,7 +22,11 @@ def read_cfl(request: Request) -> Image:
             f"{data.name} has {present:,} bytes, but {dimensions(shape)} values take {needed:,}. "
             "The header is truncated or belongs to other data."
         )
-    return image(np.fromfile(data, "<c8").reshape(shape, order="F"))
+    array, axes = np.memmap(data, "<c8", "r", shape=shape, order="F"), (*_AXES, *["other"] * len(shape))[: len(shape)]
+    for axis, name in enumerate(axes):
+        if name in request.choices:
+            array = array.take([request.pick(name, range(shape[axis]))], axis)  # type: ignore[assignment]
+    return Image(native(np.array(array, order="C")), axes=axes)
 
 
 def parse_shape(text: str) -> tuple[int, ...]:

@@ -1,6 +1,7 @@
 """What a file can hold. Arrays are C-contiguous, writable and in the machine's byte order."""
 
 from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -18,14 +19,19 @@ class Image:
         affine: (4, 4), from the indices of the first three axes (0 for those that the array lacks) to RAS
             coordinates in mm. None if the file states no position.
         voxel_size: In mm, for each of the first three axes. None if the file states none.
+        axes: What each axis is, such as "x", "coil" or "slice", where the format says: for BART and fastMRI.
+        modality: DICOM's, such as "PT" or "MR".
     """
 
     array: np.ndarray
     affine: np.ndarray | None = None
     voxel_size: tuple[float, ...] | None = None
+    axes: tuple[str, ...] | None = None
+    modality: str | None = None
 
     def __str__(self) -> str:
-        return "\n".join([f"Array: {_values(self.array)}", *_geometry(self.voxel_size, self.affine)])
+        names = f" ({', '.join(self.axes)})" if self.axes else ""
+        return "\n".join([f"Array{names}: {_values(self.array)}", *_geometry(self.voxel_size, self.affine)])
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,7 +113,7 @@ class Sinogram:
 
 @dataclass(frozen=True, eq=False)
 class KSpace:
-    """Raw MRI data of one slice or volume, with the axes readout, phase and, in 3D, partition.
+    """Raw MRI data of one image, with the axes readout, phase and, in 3D, partition or slice.
 
     Attributes:
         array: Cartesian: (coils, *shape), centred at n // 2, zero off the mask, without readout
@@ -120,8 +126,14 @@ class KSpace:
         trajectory: Non-Cartesian only. (*array.shape[1:], len(shape)), in the file's own units.
         calibration: The lines flagged for parallel-imaging calibration, laid out like a Cartesian `array`.
         calibration_mask: Boolean, `shape`: where `calibration` was sampled.
-        noise: (coils, samples), scaled to the dwell time of `array`.
+        noise: (coils, samples), scaled to the dwell time and the averages of `array`.
+        partitions: For a stack of stars or spirals, whose `trajectory` then has two columns: each sample's kz in
+            cycles per field of view.
+        slices: Whether the last axis of `shape` counts slices, each with a k-space of its own. It is then the last of
+            each array too, and the last but one of `trajectory`, which has two columns.
     """
+
+    SLICE_AXES: ClassVar = {"array": -1, "mask": -1, "trajectory": -2, "calibration": -1, "calibration_mask": -1}
 
     array: np.ndarray
     shape: tuple[int, ...]
@@ -132,6 +144,20 @@ class KSpace:
     calibration: np.ndarray | None = None
     calibration_mask: np.ndarray | None = None
     noise: np.ndarray | None = None
+    partitions: np.ndarray | None = None
+    slices: bool = False
+
+    def slice(self, index: int) -> "KSpace":
+        """One of several `slices`."""
+        if not self.slices:
+            raise ValueError("This k-space is that of one slice or volume, so it has no slices to take.")
+        stacks = {name: getattr(self, name) for name in self.SLICE_AXES}
+        parts: Any = {name: a.take(index, self.SLICE_AXES[name]) for name, a in stacks.items() if a is not None}
+        if self.affine is not None:
+            parts["affine"] = self.affine.copy()
+            parts["affine"][:3, 3] += index % self.shape[-1] * self.affine[:3, 2]
+        lengths = self.field_of_view and self.field_of_view[:-1]
+        return replace(self, **parts, shape=self.shape[:-1], field_of_view=lengths, slices=False)
 
     @property
     def voxel_size(self) -> tuple[float, ...] | None:
@@ -143,6 +169,7 @@ class KSpace:
     def __str__(self) -> str:
         kind = "Cartesian" if self.trajectory is None else "Non-Cartesian"
         lines = [f"{kind} k-space (coils first): {_values(self.array)}", f"Grid: {dimensions(self.shape)}"]
+        lines[-1] += ", slice by slice" * self.slices + ", a stack of partitions" * (self.partitions is not None)
         if self.mask is not None:
             lines.append(f"Sampled: {self.mask.mean():.1%}")
         if self.trajectory is not None:

@@ -4,7 +4,7 @@ import re
 import warnings
 from collections import Counter, defaultdict
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import groupby
 from pathlib import Path
 from typing import Any
@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from jointrecon_torch.io.contents import Image, affine_from_lps, image
-from jointrecon_torch.io.request import Refusal, Request, Unsupported, check_complete
+from jointrecon_torch.io.request import Refusal, Request, Unsupported, check_complete, slice_step
 
 SUFFIXES = (".dcm", ".dicom", ".ima")
 
@@ -61,12 +61,17 @@ def read_dicom(request: Request) -> Image:
         request.check_size(shape, dtype.itemsize)
         affine = _affine(frames)
         array = np.empty(shape, dtype)
-        for plane, frame in zip(array, frames, strict=True):
-            slope, intercept = frame.rescale
-            plane[:] = _pixels(frame) * slope + intercept
+        by_file = defaultdict(list)
+        for place, frame in enumerate(frames):
+            by_file[frame.path].append(place)
+        for places in by_file.values():
+            for place, pixels in zip(places, _pixels([frames[place] for place in places]), strict=True):
+                slope, intercept = frames[place].rescale
+                array[place] = pixels * slope + intercept
     array = array[0] if len(frames) == 1 else array
     spacing = tuple(first.vector("PixelSpacing", "PixelMeasuresSequence").tolist())
-    return Image(array, None, spacing or None) if affine is None else image(array, affine)
+    found = Image(array, None, spacing or None) if affine is None else image(array, affine)
+    return replace(found, modality=first.get("Modality"))
 
 
 def _files(root: Path) -> list[Path]:
@@ -149,7 +154,11 @@ def _one_volume(request: Request, frames: list[_Frame]) -> list[_Frame]:
 def _acquisition_order(frame: _Frame) -> tuple[Any, ...]:
     keys = ("TemporalPositionIdentifier", "FrameReferenceTime", "InstanceNumber")
     kind = str(frame.get("ImageType", default=""))
-    return (kind, *(float(frame.get(key, default=0)) for key in keys), frame.index)
+    enhanced = (
+        frame.get("TemporalPositionIndex", "FrameContentSequence", 0),
+        frame.get("EffectiveEchoTime", "MREchoSequence", 0),
+    )
+    return (kind, *(float(frame.get(key, default=0)) for key in keys), *map(float, enhanced), frame.index)
 
 
 def _plane(frame: _Frame) -> np.ndarray | None:
@@ -169,19 +178,16 @@ def _affine(frames: list[_Frame]) -> np.ndarray | None:
         normal = np.cross(plane[1], plane[0])
         thickness = float(frames[0].get("SliceThickness", "PixelMeasuresSequence", 1)) or 1
         return affine_from_lps(np.array([*plane, normal / np.linalg.norm(normal) * thickness]), positions[0])
-    steps = np.diff(positions, axis=0)
-    # Positions are often written with two decimals only.
-    if np.abs(steps - steps.mean(axis=0)).max() > 0.015 + 0.01 * np.linalg.norm(steps.mean(axis=0)):
-        gaps = np.linalg.norm(steps, axis=1)
-        raise Refusal(f"its slices are unevenly spaced, {gaps.min():g} to {gaps.max():g} mm. Is a file missing?")
-    return affine_from_lps(np.array([steps.mean(axis=0), *plane]), positions[0])
+    return affine_from_lps(np.array([slice_step(positions, "Is a file missing?"), *plane]), positions[0])
 
 
-def _pixels(frame: _Frame) -> np.ndarray:
-    from pydicom.pixels import pixel_array
+def _pixels(frames: list[_Frame]) -> Iterator[np.ndarray]:
+    """Of frames of one file, which is parsed once."""
+    from pydicom.pixels import iter_pixels
 
+    frame = frames[0]
     try:
-        return pixel_array(frame.path, index=frame.index)
+        yield from iter_pixels(frame.path, indices=[frame.index for frame in frames])
     except (RuntimeError, NotImplementedError) as error:
         syntax = frame.dataset.file_meta.TransferSyntaxUID.name
         raise Refusal(

@@ -1,17 +1,17 @@
-"""HDF5 files: ISMRMRD's raw data and images, or plain datasets."""
+"""HDF5 files: ISMRMRD's raw data and images, fastMRI's k-space, or plain datasets."""
 
 from typing import Any
 
 import numpy as np
 
-from jointrecon_torch.io.contents import Image, KSpace, image
+from jointrecon_torch.io.contents import Image, KSpace, native
 from jointrecon_torch.io.request import Request, Unsupported, check_numeric, dimensions
 
 
 def read_hdf5(request: Request) -> Image | KSpace:
     import h5py
 
-    from jointrecon_torch.io import mrd
+    from jointrecon_torch.io import fastmri, mrd
 
     with h5py.File(request.path, "r") as file:
         objects = members(file)
@@ -28,9 +28,13 @@ def read_hdf5(request: Request) -> Image | KSpace:
         raw = [name for name in variables if f"{name}/xml" in objects]
         if len(raw) == 1:
             request.choices.setdefault("variable", raw[0])
-        item = objects[request.pick_variable(variables)]
+        if (axes := fastmri.axes_of(objects)) and "variable" not in request.choices:
+            request.notes += [f"Variable {name}: {text}" for name, text in variables.items()]
+            _check_inside(objects["kspace"])
+            return fastmri.read_fastmri(request, objects)
+        item = objects[name := request.pick_variable(variables)]
         if is_array(item):
-            return image(load(request, item))
+            return Image(native(load(request, item)), axes=axes if name == "kspace" else None)
         if "xml" in item:
             return mrd.read_raw(request, item)
         return mrd.read_image(request, load(request, item["data"]), item["header"])
@@ -55,10 +59,14 @@ def is_array(item: Any) -> bool:
     return item.dtype.kind in "biufc" or item.dtype.names == ("real", "imag")
 
 
-def load(request: Request, dataset: Any) -> np.ndarray:
-    """A whole dataset, with the pairs (real, imag) of MATLAB and ISMRMRD as complex numbers."""
+def _check_inside(dataset: Any) -> None:
     if dataset.external or dataset.is_virtual:
         raise Unsupported(f"the values of {dataset.name} lie in other files. Copy them in with h5repack.")
+
+
+def load(request: Request, dataset: Any) -> np.ndarray:
+    """A whole dataset, with the pairs (real, imag) of MATLAB and ISMRMRD as complex numbers."""
+    _check_inside(dataset)
     paired = dataset.dtype.names == ("real", "imag")
     dtype = np.result_type(dataset.dtype["real"], np.complex64) if paired else dataset.dtype
     check_numeric(dtype)

@@ -3,14 +3,14 @@
 import logging
 import os
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from jointrecon_torch.io import cfl, dicom, hdf5, interfile, matlab, minc, nifti, npy, petsird_list
+from jointrecon_torch.io import cfl, dicom, hdf5, interfile, matlab, minc, nifti, npy, petsird_list, twix
 from jointrecon_torch.io.contents import Image, KSpace, Sinogram
 from jointrecon_torch.io.events import Events
 from jointrecon_torch.io.normalisation import Normalisation
-from jointrecon_torch.io.request import MissingData, Refusal, Request, Unsupported, companion, find_file
+from jointrecon_torch.io.request import ChoiceNeeded, MissingData, Refusal, Request, Unsupported, companion, find_file
 from jointrecon_torch.io.text import decode
 from jointrecon_torch.operators.pet.cylinder import CylindricalScanner
 
@@ -27,6 +27,7 @@ _FORMATS: dict[str, tuple[tuple[str, ...], Callable[[Request], Contents]]] = {
     "BART cfl": ((".cfl",), cfl.read_cfl),
     "MATLAB": ((".mat",), matlab.read_matlab),
     "PETSIRD": ((".petsird",), petsird_list.read_petsird),
+    "Siemens twix": ((), twix.read_twix),
     "npy": ((".npy",), npy.read_npy),
     "npz": ((".npz",), npy.read_npz),
 }
@@ -49,10 +50,8 @@ def read(
     Args:
         path: For a header with its data file, either of the two.
         variable: Which array to take from an npz, MATLAB or HDF5 file that holds several.
-        select: Which part to take where there are several, such as `{"slice": 3}`. ISMRMRD has slice,
-            contrast, phase, repetition, set, average and encoding; DICOM has series, echo and volume;
-            Interfile has frame, and `{"segment": 0}` to drop oblique planes; list mode has start and stop,
-            in seconds.
+        select: Which part to take where there are several, such as `{"slice": 3}`. The manual's page on files
+            lists each format's choices, and so does the error if one is needed.
         max_bytes: The largest array that a file may announce. By default the environment variable
             JOINTRECON_MAX_BYTES, or else 8 GiB.
 
@@ -111,6 +110,15 @@ def describe(
     return "\n".join(map(_one_line, [*request.notes, *summary.split("\n"), *notices]))
 
 
+def header_of(path: Path) -> Path:
+    """One name for a pair of a header and its data, whichever of its names is given. Any other file keeps its own."""
+    request = Request.of(path, None, None, None)
+    with suppress(Refusal, OSError):
+        if _recognise(request) == "BART cfl":
+            return find_file(request.path.with_suffix(".cfl")) or request.path
+    return request.path
+
+
 def _recognise(request: Request) -> str:
     """The name of the format. Moves the request from a data file to its header."""
     path = request.path
@@ -150,6 +158,8 @@ def _recognise(request: Request) -> str:
         return "Interfile"
     if path.suffix.lower() == ".hdr":
         return "BART cfl"
+    if suffix == ".dat":
+        return "Siemens twix"
     raise Refusal(f"its format is not one of {', '.join(_FORMATS)}.")
 
 
@@ -176,6 +186,8 @@ def _naming(path: str | os.PathLike[str]) -> Iterator[None]:
         yield
     except FileNotFoundError as error:
         raise FileNotFoundError(_one_line(f"{path}: {error}")) from None
+    except ChoiceNeeded as error:
+        raise ChoiceNeeded(_one_line(f"{path}: {error}"), error.name, error.options) from None
     except (Refusal, OSError) as error:
         raise ValueError(_one_line(f"{path}: {error}")) from error.__cause__
 

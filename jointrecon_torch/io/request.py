@@ -28,6 +28,14 @@ class Unsupported(Refusal):
     """The file is sound, but holds something that cannot be modelled, or needs a choice."""
 
 
+class ChoiceNeeded(Unsupported):
+    """It holds several `options` of what is called `name`."""
+
+    def __init__(self, message: str, name: str = "", options: Sequence[Any] = ()) -> None:
+        super().__init__(message)
+        self.name, self.options = name, list(options)
+
+
 class MissingData(FileNotFoundError):
     """A header is there without its data file."""
 
@@ -103,7 +111,8 @@ class Request:
         first = next(iter(by_text.values()))
         if len(by_text) > 1:
             example = f"variable={first!r}" if name == "variable" else f"select={{{name!r}: {first!r}}}"
-            raise Unsupported(f"it holds more than one {name} ({listing}). Choose one, as in {example}.")
+            message = f"it holds more than one {name} ({listing}). Choose one, as in {example}."
+            raise ChoiceNeeded(message, name, list(by_text.values()))
         return first
 
     def pick_variable(self, variables: dict[str, str]) -> str:
@@ -130,6 +139,16 @@ def _size_limit(max_bytes: float | None) -> float:
 def check_complete(present: int, needed: int, what: str = "it") -> None:
     if present < needed:
         raise Refusal(f"{what} is truncated: it has {present:,} bytes where {needed:,} are needed.")
+
+
+def slice_step(positions: np.ndarray, cure: str) -> np.ndarray:
+    """From each of the sorted slices to the next, provided that they are evenly spaced."""
+    steps = np.diff(positions, axis=0)
+    # Positions are often written with two decimals only.
+    if np.abs(steps - steps.mean(axis=0)).max() > 0.015 + 0.01 * np.linalg.norm(steps.mean(axis=0)):
+        gaps = np.linalg.norm(steps, axis=1)
+        raise Unsupported(f"its slices are unevenly spaced, {gaps.min():g} to {gaps.max():g} mm. {cure}")
+    return steps.mean(axis=0)
 
 
 def check_numeric(dtype: np.dtype) -> None:

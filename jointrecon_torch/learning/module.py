@@ -16,7 +16,7 @@ from jointrecon_torch.solvers.inputs import checked_channels
 from jointrecon_torch.solvers.parameters import Parameter, Schedule, per_channel
 from jointrecon_torch.solvers.result import Result
 from jointrecon_torch.tensors import check_count, check_device, to_tensor
-from jointrecon_torch.trees import nodes_in
+from jointrecon_torch.trees import nodes_in, tensors_in
 
 NAMES = ("alpha", "own_weight")
 
@@ -147,7 +147,7 @@ class CoupledBregman(nn.Module):
 
 
 def _is_one(weight: Tensor | Schedule) -> bool:
-    return all(bool((value == 1).all()) for value in (weight.values if isinstance(weight, Schedule) else [weight]))  # type: ignore[attr-defined]
+    return all(bool((value == 1).all()) for value in tensors_in(weight))
 
 
 def _knots(name: str, value: Parameter | None, iterations: int, knots: int | None) -> Tensor:

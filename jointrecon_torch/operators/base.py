@@ -167,6 +167,10 @@ class LinearOperator(Holder):
         """
         return None
 
+    def doubts(self, data: Tensor) -> list[str]:
+        """Sentences on what looks wrong with the layout of a channel's data, though their shape fits."""
+        return []
+
     def _checked(self, value: Tensor, shape: Shape) -> Tensor:
         tensor, name, precision = to_tensor(value, "An operator's input"), type(self).__name__, self.precision
         if shape and tuple(tensor.shape[-len(shape) :]) != shape:

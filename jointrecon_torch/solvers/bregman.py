@@ -25,7 +25,7 @@ from jointrecon_torch.solvers.additions.protocol import Addition
 from jointrecon_torch.solvers.arguments import problem_of
 from jointrecon_torch.solvers.engine.memory import tidied
 from jointrecon_torch.solvers.inner.settings import PDHG
-from jointrecon_torch.solvers.inputs import checked_channels
+from jointrecon_torch.solvers.inputs import checked_channels, note_doubts
 from jointrecon_torch.solvers.parameters import Parameter
 from jointrecon_torch.solvers.problem import Problem
 from jointrecon_torch.solvers.result import Callback, Result, asks_to_stop
@@ -122,7 +122,7 @@ def coupled_bregman(
         resume: The `state` of an earlier result, to go on from. Give the same channels and settings.
             `iterations` counts from the first start.
     """
-    channels = checked_channels(channels)
+    note_doubts(channels := checked_channels(channels))
     given = {
         "alpha": alpha,
         "own_weight": own_weight,

@@ -1,5 +1,6 @@
 """Checks the channels, priors and subgradients that a reconstruction is given."""
 
+import logging
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -11,6 +12,9 @@ from jointrecon_torch.model.edges import edges_of
 from jointrecon_torch.solvers.additions.protocol import Lender
 from jointrecon_torch.solvers.inner.subproblem import Subproblem
 from jointrecon_torch.tensors import check_broadcasts, check_finite, squared_magnitude, to_tensor
+from jointrecon_torch.tracking import is_transformed
+
+_log = logging.getLogger(__name__)
 
 
 def checked_channels(channels: Channel | Sequence[Channel]) -> list[Channel]:
@@ -30,6 +34,12 @@ def checked_channels(channels: Channel | Sequence[Channel]) -> list[Channel]:
             found = ", ".join(f"{c.name} has {value}" for c, value in zip(named, values, strict=True))
             raise ValueError(f"The channels differ in their {what}: {found}. {cure}")
     return named
+
+
+def note_doubts(channels: Sequence[Channel]) -> None:
+    for channel in channels:
+        for doubt in [] if is_transformed(channel.data) else channel.operator.doubts(channel.data.detach()):
+            _log.warning("%s", doubt)
 
 
 def checked_priors(priors: Any, subproblem: Subproblem) -> tuple[Lender, ...]:

@@ -41,7 +41,8 @@ def test_the_page_is_self_contained_and_names_stay_text(tmp_path, shape, picture
     assert command("run", config, "--out", tmp_path / "out") == 0
     page = Page((tmp_path / "out" / "report.html").read_text("utf-8"))
     assert name in page.text and title in page.text and list(images(tmp_path / "out")) == [name]
-    assert not page.all("script") and not page.all("link") and page.all("polyline")
+    assert len(page.all("script")) == 2 * (len(shape) > 1)  # The viewer and its data.
+    assert not any("src" in script for script in page.all("script")) and not page.all("link") and page.all("polyline")
     assert [image["src"][:15] for image in page.all("img")] == ["data:image/png;"] * pictures
 
 

@@ -6,6 +6,7 @@ import psutil
 import pytest
 
 from jointrecon_torch.app import load
+from jointrecon_torch.app.report.tables import csv_of
 from tests.app.cases import QUICK, command, phantom_config, write
 from tests.app.test_tuning import torchrun
 
@@ -111,3 +112,9 @@ def test_a_bad_grid_is_refused_before_any_work(tmp_path, option, message):
     config = write(tmp_path, phantom_config())
     assert message in command("sweep", config, "--vary", option, "--out", tmp_path / "out")
     assert not (tmp_path / "out").exists()
+
+
+def test_names_stay_text_in_a_table():
+    rows = [{"=1+1": name, "value": -0.5} for name in ("@a", " +b", "-1e-3", "-2+3", "a=b")]
+    found = list(csv.reader(csv_of(["=1+1", "value"], rows).splitlines()))
+    assert [row[0] for row in found] == ["'=1+1", "'@a", "' +b", "-1e-3", "'-2+3", "a=b"] and found[1][1] == "-0.5"

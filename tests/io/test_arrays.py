@@ -35,7 +35,7 @@ def save_h5(path, array):
 
 def save_cfl(path, array):
     path.with_suffix(".hdr").write_text(f"# Dimensions\n{' '.join(map(str, array.shape))} 1 1\n")
-    path.write_bytes(array.tobytes(order="F"))
+    path.write_bytes(array.astype("<c8").tobytes(order="F"))
 
 
 WRITERS = {

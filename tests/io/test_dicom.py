@@ -1,6 +1,9 @@
+from unittest import mock
+
 import numpy as np
 import pytest
 from pydicom import Dataset, FileMetaDataset, dcmread, uid
+from pydicom.filereader import read_preamble
 
 from jointrecon_torch.io import describe, read
 from tests.io.checks import assert_refused
@@ -54,7 +57,7 @@ def test_a_series_is_sorted_scaled_and_placed(tmp_path, syntax):
     np.testing.assert_allclose(single.affine @ [2, 4, 0, 1], [-7, -22, 26, 1])
 
 
-def test_enhanced_multi_frame(tmp_path):
+def test_enhanced_multi_frame(tmp_path, monkeypatch):
     shared = dataset(
         PlaneOrientationSequence=[dataset(ImageOrientationPatient=SAGITTAL["ImageOrientationPatient"])],
         PixelMeasuresSequence=[dataset(PixelSpacing=SAGITTAL["PixelSpacing"])],
@@ -68,7 +71,9 @@ def test_enhanced_multi_frame(tmp_path):
     ]
     groups = {"SharedFunctionalGroupsSequence": [shared], "PerFrameFunctionalGroupsSequence": frames}
     save(tmp_path / "a.DCM", VOLUME[::-1], **groups)
+    monkeypatch.setattr("pydicom.filereader.read_preamble", parsings := mock.Mock(wraps=read_preamble))
     check(read(tmp_path / "a.DCM"))
+    assert parsings.call_count == 3  # Its kind, its header and its pixels, however many frames there are.
 
 
 @pytest.mark.parametrize(

@@ -1,3 +1,5 @@
+import re
+
 import h5py
 import ismrmrd
 import numpy as np
@@ -27,7 +29,7 @@ def acquisition(data, flags=(), y=0, z=0, counters=None, trajectory=None, **fiel
     return result
 
 
-def save(folder, acquisitions, matrix=(6, 5, 1), trajectory="cartesian", centre=2):
+def save(folder, acquisitions, matrix=(6, 5, 1), trajectory="cartesian", centre=2, width=6, edit=str):
     def space(name, x, y, z):
         return (
             f"<{name}><matrixSize><x>{x}</x><y>{y}</y><z>{z}</z></matrixSize>"
@@ -36,27 +38,30 @@ def save(folder, acquisitions, matrix=(6, 5, 1), trajectory="cartesian", centre=
 
     header = f"""<ismrmrdHeader xmlns="http://www.ismrm.org/ISMRMRD">
         <experimentalConditions><H1resonanceFrequency_Hz>1</H1resonanceFrequency_Hz></experimentalConditions>
-        <encoding>{space("encodedSpace", *matrix)}{space("reconSpace", 6, *matrix[1:])}<encodingLimits>
+        <encoding>{space("encodedSpace", *matrix)}{space("reconSpace", width, *matrix[1:])}<encodingLimits>
         <kspace_encoding_step_1><minimum>0</minimum><maximum>4</maximum><center>{centre}</center>
         </kspace_encoding_step_1></encodingLimits><trajectory>{trajectory}</trajectory></encoding>
         </ismrmrdHeader>"""
     path = folder / "raw.h5"
     path.unlink(missing_ok=True)
     with ismrmrd.Dataset(str(path)) as file:
-        file.write_xml_header(header)
+        file.write_xml_header(edit(header))
         for item in acquisitions:
             file.append_acquisition(item)
     return path
 
 
-def test_oversampled_reversed_and_padded_lines_in_3d(tmp_path):
+@pytest.mark.parametrize("vendor", ["", "SIEMENS"])
+def test_oversampled_reversed_and_padded_lines_in_3d(tmp_path, vendor):
     wide = fft(np.pad(IMAGE, [(0, 0), (3, 3), (0, 0), (0, 0)], constant_values=9))
     lines = []
     for y, z in np.ndindex(5, 3):
         line = np.pad(wide[:, :, y, z], [(0, 0), (2, 2)], constant_values=99)
         line, flags = (line[:, ::-1], [22]) if y % 2 else (line, [])
-        lines.append(acquisition(line, flags, y, z, discard_pre=2, discard_post=2))
-    path = save(tmp_path, lines, (12, 5, 3))
+        centre = 7 if flags and not vendor else 8
+        lines.append(acquisition(line, flags, y, z, discard_pre=2, discard_post=2, center_sample=centre))
+    system = f"<acquisitionSystemInformation><systemVendor>{vendor}</systemVendor></acquisitionSystemInformation>"
+    path = save(tmp_path, lines, (12, 5, 3), edit=lambda text: text.replace("<encoding>", f"{system}<encoding>"))
     before = path.read_bytes(), path.stat().st_mtime_ns
     kspace = read(path)
     np.testing.assert_allclose(kspace.array, fft(IMAGE), atol=1e-4)
@@ -83,7 +88,7 @@ def test_flags_partial_echo_and_partial_fourier(tmp_path):
     np.testing.assert_array_equal(kspace.noise, np.full((2, 7), 2))  # Four times the bandwidth.
 
 
-@pytest.mark.parametrize("name", ["slice", "contrast", "phase", "repetition", "set", "average"])
+@pytest.mark.parametrize("name", ["contrast", "phase", "repetition", "set"])
 def test_counters_are_never_mixed(tmp_path, name):
     lines = [acquisition(np.full((1, 6), value), y=value, counters={name: value}) for value in (1, 3)]
     path = save(tmp_path, [*lines, acquisition(np.ones((1, 6)), [20], counters={name: 1})])
@@ -91,7 +96,54 @@ def test_counters_are_never_mixed(tmp_path, name):
     assert f"{name} counter: 2" in describe(path)
     kspace = read(path, select={name: 3})
     np.testing.assert_array_equal(kspace.array[0, 0], [0, 0, 0, 3, 0])
-    assert (kspace.calibration is None) == (name == "slice")
+    assert kspace.calibration is not None
+
+
+@pytest.mark.parametrize("trajectory", ["cartesian", "spiral"])
+def test_averages_give_their_mean_and_less_noise(tmp_path, trajectory):
+    points = np.ones((6, 2), "f4")
+    lines = [acquisition(np.full((1, 6), v), y=2, counters={"average": v}, trajectory=points) for v in range(4)]
+    path = save(tmp_path, [*lines, acquisition(np.ones((1, 6)), [19])], trajectory=trajectory)
+    kspace = read(path)
+    assert (kspace.array.sum(), kspace.noise.max()) == (6 * 1.5, 0.5)
+    assert read(path, select={"average": 3}).array.sum() == 6 * 3
+
+
+def test_interleaved_slices_are_stacked_by_their_positions(tmp_path):
+    def saved(heights):
+        lines = [acquisition(np.full((1, 6), z), y=2, counters={"slice": number}) for number, z in enumerate(heights)]
+        for line, height in zip(lines, heights, strict=True):
+            line.position[2] = -height
+        return save(tmp_path, lines)
+
+    kspace = read(path := saved([5, 15, 10]))
+    assert (kspace.shape, kspace.voxel_size, kspace.array[0, 0, 2].tolist()) == ((6, 5, 3), (2, 3, 5), [5, 10, 15])
+    np.testing.assert_allclose(kspace.affine @ [3, 2, 2, 1], [-1, -2, -15, 1])
+    np.testing.assert_allclose(kspace.slice(2).affine[:, 3], read(path, select={"slice": 1}).affine[:, 3])
+    assert_refused(saved([5, 25, 10]), "unevenly spaced.*Choose one slice")
+
+
+@pytest.mark.parametrize(
+    "bend",
+    [
+        (r"<experimentalConditions>.*</experimentalConditions>", "<patientName>A & B</patientName><wrong/>"),
+        (r' xmlns="[^"]*"', ""),
+        (r"<(/?)(?=\w)", r"<\1mrd:"),
+        (r"<x>6</x>", "<x> 6.0 </x>"),
+        (r"<z>1</z>", "<z/>"),
+        (r"<reconSpace>.*</reconSpace>", ""),
+        (r"<encodingLimits>.*</encodingLimits>", ""),
+        (r"<maximum>4</maximum><center>2</center>", "<maximum/><center>0</center>"),
+        (r">cartesian<", ">Cartesian <"),
+        (r"<trajectory>.*</trajectory>", "<!-- <trajectory>spiral</trajectory> -->"),
+    ],
+)
+def test_headers_that_bend_the_schema(tmp_path, bend):
+    full = fft(IMAGE)[..., 0]
+    lines = [acquisition(full[..., y], y=y) for y in range(5)]
+    kspace = read(save(tmp_path, lines, edit=lambda text: re.sub(*bend, text, flags=re.DOTALL)))
+    np.testing.assert_allclose(kspace.array, full, atol=1e-6)
+    assert kspace.voxel_size == (2, 3)
 
 
 @pytest.mark.parametrize(("second", "shape"), [(6, (2, 5)), (4, (8,))])

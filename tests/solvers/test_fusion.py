@@ -14,7 +14,8 @@ import torch, jointrecon_torch as jr
 for shape in {}:
     data = torch.rand(shape, generator=torch.Generator().manual_seed(0))
     channel = jr.Channel(jr.Identity(shape), jr.Gaussian(data))
-    first, second = (jr.coupled_bregman(channel, 9.0, 1.0, 2, solver=jr.PDHG(3, None, 4, fused=f)) for f in (None, False))
+    solvers = (jr.PDHG(3, None, 4, fused=fused) for fused in (None, False))
+    first, second = (jr.coupled_bregman(channel, 9.0, 1.0, 2, solver=solver) for solver in solvers)
     assert torch.equal(first.images[0], second.images[0])
 """
 

@@ -190,6 +190,9 @@ class MRI(ChannelTable):
     trajectory: Source | None = None
     units: Literal["radians", "cycles_per_voxel", "cycles_per_fov"] | None = None
     coil_axis: int | None = None
+    slice_axis: int | None = None
+    complex_axis: int | None = None
+    depth_axis: int | None = None
     coils: Source | None = None
     espirit: dict[str, Any] | None = None
     noise: Source | None = None

@@ -96,8 +96,9 @@ def _part(image: io.Image, index: str | None, axes: list[int] | None) -> io.Imag
     array = array.copy()
     if not array.size or not kept:
         raise ValueError(f"the index {index!r} leaves no array of the shape {shape}.")
+    names = image.axes and tuple(image.axes[axis] for axis in kept)
     if max(kept) > 2:
-        return io.Image(array)
+        return io.Image(array, axes=names)
 
     starts, steps = np.zeros(3), np.ones(3)
     for axis, item in enumerate(items[:3]):
@@ -105,7 +106,7 @@ def _part(image: io.Image, index: str | None, axes: list[int] | None) -> io.Imag
         starts[axis], steps[axis] = (taken.start, taken.step) if isinstance(taken, range) else (taken, 1)
     sizes = image.voxel_size and tuple(image.voxel_size[axis] * abs(float(steps[axis])) for axis in kept)
     if image.affine is None:
-        return io.Image(array, None, sizes)
+        return io.Image(array, None, sizes, names)
     to_whole = np.eye(4)
     to_whole[:3, :3], to_whole[:3, 3] = np.diag(steps)[:, [*kept, *sorted({0, 1, 2} - set(kept))]], starts
     return replace(image, array=array, affine=image.affine @ to_whole, voxel_size=sizes)

@@ -10,7 +10,7 @@ from jointrecon_torch.app.config.schema import MRI, PET, Config, Geometry, Pictu
 from jointrecon_torch.app.loading.files import Files
 from jointrecon_torch.app.loading.grids import Grid, finest, resampling
 from jointrecon_torch.app.loading.images import build_image
-from jointrecon_torch.app.loading.mri import build_mri
+from jointrecon_torch.app.loading.mri.scan import build_mri
 from jointrecon_torch.app.loading.pet.placement import Placement
 from jointrecon_torch.app.loading.pet.position import check_overlap
 from jointrecon_torch.app.loading.pet.scan import PETFiles

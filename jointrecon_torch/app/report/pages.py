@@ -9,11 +9,13 @@ from markupsafe import Markup
 
 from jointrecon_torch import __version__
 
+TEMPLATES = Path(__file__).with_name("templates")
+
 
 @functools.cache
 def _environment() -> jinja2.Environment:
     environment = jinja2.Environment(
-        loader=jinja2.FileSystemLoader(Path(__file__).with_name("templates")),
+        loader=jinja2.FileSystemLoader(TEMPLATES),
         autoescape=True,
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,

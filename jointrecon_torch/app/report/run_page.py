@@ -1,7 +1,6 @@
 """The report of a run: one HTML page that needs no other file."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -13,10 +12,11 @@ from jointrecon_torch.app.report.alignment import alignment_of
 from jointrecon_torch.app.report.charts import line_chart
 from jointrecon_torch.app.report.checks import Check, checkable
 from jointrecon_torch.app.report.pages import render
-from jointrecon_torch.app.report.views import View, views_of
+from jointrecon_torch.app.report.viewer import viewer_of
+from jointrecon_torch.app.report.views import Panel, views_of
 from jointrecon_torch.model.channel import Channel
 from jointrecon_torch.model.fidelities import Poisson
-from jointrecon_torch.pictures import COLOURS, displayed, png_uri, window
+from jointrecon_torch.pictures import COLOURS, displayed, window
 from jointrecon_torch.solvers.result import Result
 
 _OPTIMALITY = {"gap": "gap", "image_constraint": "constraint on u", "auxiliary_constraint": "constraint on z"}
@@ -26,20 +26,6 @@ _LEAST_DIFFERENCE = 0.25
 
 _SCORE_RANGE = 1.5
 """The map's scale in thresholds. Its colours then turn strong just below the threshold."""
-
-
-@dataclass(frozen=True)
-class Panel:
-    title: str
-    values: np.ndarray
-    limits: tuple[float, float]
-    colours: str = "grey"
-    note: str = ""
-    outlined: np.ndarray | None = None
-
-    def picture(self, view: View) -> str:
-        mask = None if self.outlined is None else view.of(self.outlined)
-        return png_uri(view.of(self.values), *self.limits, self.colours, mask)
 
 
 def report_html(
@@ -53,6 +39,7 @@ def report_html(
     """The page, from the `plain` reconstructions and the text of the resolved `config`."""
     known = zip(experiment.config.priors or (), map(displayed, experiment.arguments.get("priors", ())), strict=True)
     priors, sections = [Panel(name, image, window(image), note="prior") for name, image in known], []
+    layers = {f"{prior.title}: prior": prior for prior in priors}
     for index, (name, figures) in enumerate(metrics["channels"].items()):
         if index in experiment.inputs:
             baseline, before, scores = "Input", experiment.inputs[index].values, figures["input"]
@@ -60,6 +47,9 @@ def report_html(
             baseline = _plain_name(experiment.channels[index], experiment.config.channels[name])
             before, scores = plain[index], figures["plain"]
         images = _images(experiment, index, result.images[index], before, baseline, (scores, figures))
+        layers[f"{name}: result"] = images[1]
+        if images[1].colours == "hot" or len(experiment.channels) == 1:
+            layers[f"{name}: {baseline if baseline.isupper() else baseline.lower()}"] = images[0]
         checked = _checked(checks[index], images[1], experiment) if index in checks else []
         moved = _moved(experiment, result, index, checks.get(index), images[1]) if index in result.motion else []
         if index in experiment.inputs:
@@ -87,6 +77,7 @@ def report_html(
         sections=sections,
         priors=[] if experiment.inputs else _gallery(priors, experiment),
         config=config,
+        viewer=viewer_of(layers, experiment.grid),
     )
 
 

@@ -1,4 +1,4 @@
-"""Which planes of an image the report shows, and which way up."""
+"""Which planes of an image the report shows, which way up, and in which colours."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from jointrecon_torch.app.loading.grids import Grid
+from jointrecon_torch.pictures import png_uri
 
 _ACROSS = ("sagittal", "coronal", "axial")
 
@@ -32,6 +33,20 @@ class View:
             return None
         top, left = (0.5 + way * ((voxel[axis] + 0.5) / shape[axis] - 0.5) for axis, way in (self.rows, self.columns))
         return top, left
+
+
+@dataclass(frozen=True)
+class Panel:
+    title: str
+    values: np.ndarray
+    limits: tuple[float, float]
+    colours: str = "grey"
+    note: str = ""
+    outlined: np.ndarray | None = None
+
+    def picture(self, view: View) -> str:
+        mask = None if self.outlined is None else view.of(self.outlined)
+        return png_uri(view.of(self.values), *self.limits, self.colours, mask)
 
 
 def views_of(grid: Grid, through: Sequence[int] | None = None) -> list[View]:

@@ -6,6 +6,7 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
+from jointrecon_torch.operators.mri.appearance import centring_doubt, energies, is_centred
 from jointrecon_torch.operators.mri.encoding import CoilEncoding, joined
 from jointrecon_torch.operators.mri.fourier import centred_fft, centred_ifft
 from jointrecon_torch.tensors import Shape, case_of, image_shape, last_axes, squared_magnitude, to_tensor
@@ -42,6 +43,7 @@ class CartesianMRI(CoilEncoding):
 
     _stored = ("mask", "coils")
     mask: Tensor
+    _ndim_given = False
 
     def __init__(self, mask: Tensor, coils: Tensor | None = None, *, ndim: int | None = None) -> None:
         mask = to_tensor(mask, "mask")
@@ -60,6 +62,7 @@ class CartesianMRI(CoilEncoding):
         if not is_learnable(mask):
             mask = mask != 0 if ((mask == 0) | (mask == 1)).all() else mask.clone()
         self._hold("mask", mask)
+        self._ndim_given = ndim is not None
         self._batch_with(mask.shape[: -len(shape)], super().batch)
 
     @property
@@ -124,6 +127,23 @@ class CartesianMRI(CoilEncoding):
 
     def sampled(self) -> Tensor:
         return self._for_data(self.mask.bool())
+
+    def doubts(self, data: Tensor) -> list[str]:
+        found, axis = energies(data), data.ndim - len(self.data_shape) - 1
+        doubts = [centring_doubt(found[-len(self.shape) :])]
+        if (
+            axis >= 0
+            and not self._ndim_given
+            and len(self.shape) < 3
+            and len(found[axis]) > 7
+            and is_centred(found[axis])
+        ):
+            doubts.append(
+                f"The mask of the shape {self.shape} makes k-space of the shape {tuple(data.shape)} a batch of "
+                f"{len(self.shape)}D images, but axis {axis} looks like k-space too. Expand the mask to the image's "
+                f"shape, or confirm the batch with ndim={len(self.shape)}."
+            )
+        return list(filter(None, doubts))
 
     def norm_bound(self) -> float | Tensor:
         return self._gain() ** 0.5

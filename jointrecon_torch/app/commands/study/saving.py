@@ -1,24 +1,19 @@
 """Writes a study's tables and page as one result."""
 
-import csv
-import io
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from jointrecon_torch.app.output import Output, text_writer
+from jointrecon_torch.app.report.tables import csv_of
 
 Record = dict[str, Any]
 
 
 def csv_text(records: Sequence[Record]) -> str:
     """A table with a column for each key of any record, and numbers to five digits."""
-    text = io.StringIO()
-    writer = csv.DictWriter(text, list(dict.fromkeys(key for record in records for key in record)), lineterminator="\n")
-    writer.writeheader()
-    for record in records:
-        writer.writerow({k: f"{v:.5g}" if isinstance(v, float) else v for k, v in record.items()})
-    return text.getvalue()
+    rows = [{k: f"{v:.5g}" if isinstance(v, float) else v for k, v in record.items()} for record in records]
+    return csv_of(list(dict.fromkeys(key for record in records for key in record)), rows)
 
 
 def save(

@@ -1,7 +1,6 @@
 """The table, the plot and the page of a finished sweep."""
 
 import base64
-import csv
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -13,6 +12,7 @@ import numpy as np
 from jointrecon_torch.app.commands.sweep.points import Point, describe
 from jointrecon_torch.app.report.charts import line_chart
 from jointrecon_torch.app.report.pages import number, render
+from jointrecon_torch.app.report.tables import csv_of
 from jointrecon_torch.pictures import png_uri, window
 
 FILES = ("table.csv", "plot.png", "report.html")
@@ -50,11 +50,7 @@ class Summary:
         return found
 
     def write_table(self, folder: Path) -> None:
-        columns, rows = self._table()
-        with (folder / "table.csv").open("w", newline="", encoding="utf-8") as file:
-            writer = csv.DictWriter(file, columns)
-            writer.writeheader()
-            writer.writerows(rows)
+        (folder / "table.csv").write_text(csv_of(*self._table(), line_end="\r\n"), encoding="utf-8", newline="")
 
     def write_plot(self, folder: Path) -> None:
         _plot(folder / "plot.png", self._series(), self.figures)

@@ -1,0 +1,1 @@
+"""`jointrecon init`: from a user's files to a commented config."""

@@ -1,0 +1,167 @@
+"""Reads a user's files, and tells from their content and their names what each is for."""
+
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jointrecon_torch import io
+from jointrecon_torch.app.loading.mri.arrays import peaked_axes, real_valued
+from jointrecon_torch.io.reading import ChoiceNeeded, header_of
+from jointrecon_torch.operators.pet.scanners import RingScanner
+
+# The first role that a word of the name fits, and that the content allows, is taken.
+_NAMES = {
+    "truth": "truth|gt",
+    "lesion": "lesions?|deficit|tumou?r",
+    "region": "roi|region|brainmask",
+    "trajectory": "traj.*|coords?",
+    "coils": "sens.*|maps|csm|smaps?|coils",
+    "noise": "noise",
+    "mask": "mask|pattern|sampling",
+    "attenuation": "atten.*|mu|mumap|umap|acf",
+    "delayeds": "delayeds?|delays",
+    "randoms": "randoms?|background|additive",
+    "scatter": "scatter",
+    "factors": "factors|norm.*|efficienc.*",
+    "counts": "counts|prompts?|sino.*",
+    "labels": "labels?|crisp|seg.*|aseg",
+    "kspace": "k|ksp.*|raw.*",
+    "pet": "pet|fdg|suv|emission|activity|amyloid|tau",
+}
+CORRECTIONS = ("delayeds", "randoms", "scatter", "factors")
+_MMR = RingScanner.mmr()
+
+
+@dataclass
+class Item:
+    """One array or scan. `part` has the keys that choose it within its file, and `doubts` what is unsure."""
+
+    path: Path
+    part: dict[str, Any]
+    contents: Any
+    doubts: list[str] = field(default_factory=list)
+    role: str = "unused"
+    used: bool = False
+    siblings: bool = False
+    """Whether other variables come from the same file, whose name then tells nothing."""
+
+    @property
+    def name(self) -> str:
+        stem = str(self.part.get("variable", "")).rpartition("/")[2] if self.siblings else ""
+        return stem or self.path.resolve().name.lstrip(".").partition(".")[0]
+
+    @property
+    def words(self) -> list[str]:
+        return re.findall(r"[a-z]+\d*", f"{self.name} {self.part.get('variable', '')}".lower())
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(n for n in getattr(getattr(self.contents, "array", None), "shape", ()) if n > 1)
+
+
+def survey(paths: Sequence[Path]) -> list[Item]:
+    """A file that cannot be read gets the role "unreadable", or "header" if it describes a scanner."""
+    items, seen = list[Item](), set()
+    for path in paths:
+        for file in _files_in(path):
+            if (header := header_of(file)).resolve() not in seen:
+                seen.add(header.resolve())
+                items += _read(header, {}, [])
+    for item in items:
+        item.role = item.role if item.contents is None or item.role == "header" else _role(item)
+    return items
+
+
+def _files_in(path: Path) -> list[Path]:
+    """A folder stands for its DICOM series if it has any, and for its other files."""
+    from pydicom.misc import is_dicom
+
+    if not path.is_dir():
+        if not header_of(path).exists():
+            raise FileNotFoundError(f"{path}: no such file or folder.")
+        return [path]
+    files = sorted(own for own in path.rglob("[!.]*") if own.is_file())
+    dicom = {file for file in files if is_dicom(file)}
+    others = [
+        file
+        for file in files
+        if file not in dicom and file.parent == path and file.suffix not in (".toml", ".txt", ".md")
+    ]
+    return [path] * bool(dicom) + others
+
+
+def _read(path: Path, part: dict[str, Any], doubts: list[str]) -> Iterator[Item]:
+    try:
+        yield Item(path, part, io.read(path, **part), doubts)
+    except ChoiceNeeded as choice:
+        if choice.name == "variable":
+            for option in choice.options:
+                for item in _read(path, part | {"variable": option}, doubts):
+                    item.siblings = True
+                    yield item
+            return
+        every = choice.name == "series"
+        doubt = (
+            [] if every else [f"The file has more than one {choice.name}: {', '.join(map(str, choice.options[:20]))}."]
+        )
+        for option in choice.options if every else choice.options[:1]:
+            yield from _read(path, part | {"select": part.get("select", {}) | {choice.name: option}}, doubts + doubt)
+    except (ValueError, OSError) as error:
+        reason = str(error).removeprefix(f"{path}: ")
+        try:
+            scanner = io.read_scanner(path)
+        except (ValueError, OSError):
+            scanner = None
+        yield Item(path, part, scanner, [reason], "header" if scanner else "unreadable")
+
+
+def _role(item: Item) -> str:
+    contents = item.contents
+    named = [role for role, pattern in _NAMES.items() if any(re.fullmatch(pattern, word) for word in item.words)]
+
+    def first(*allowed: str) -> str | None:
+        return next((role for role in named if role in allowed), None)
+
+    if not isinstance(contents, io.Image):
+        if isinstance(contents, io.Sinogram):
+            return first(*CORRECTIONS) or ("factors" if "attenuation" in named else "counts")
+        return (
+            "kspace"
+            if isinstance(contents, io.KSpace)
+            else "counts"
+            if isinstance(contents, io.Events)
+            else "normalisation"
+        )
+    array, placed = real_valued(contents.array), contents.voxel_size is not None
+    if array.size < 8:
+        return "unused"
+    if (
+        not np.iscomplexobj(array)
+        and ((array == 0) | (array == 1)).all()
+        and not first("factors", "counts", "delayeds")
+    ):
+        return first("lesion", "region") or ("region" if placed else "mask")
+    if not placed:
+        if role := first("trajectory", "coils", "noise"):
+            return role
+        if contents.axes and len(array) == 3 and not np.iscomplexobj(array):
+            return "trajectory"
+        if "truth" not in named and ("kspace" in named or _is_kspace(array)):
+            return "kspace"
+        if (role := first(*CORRECTIONS, "counts")) or array.shape[-2:] == (_MMR.views, _MMR.bins):
+            return role or ("factors" if "attenuation" in named else "counts")
+    if len(item.shape) > 3 + (array.ndim == 4 and placed) or not item.shape:
+        return "unused"
+    return first("truth", "attenuation", "labels", "pet") or ("pet" if contents.modality == "PT" else "image")
+
+
+def _is_kspace(array: np.ndarray) -> bool:
+    """Whether a few entries have most of the energy, at the centre or at the corners."""
+    if not (np.iscomplexobj(array) or 2 in array.shape) or not np.isfinite(array).all():
+        return False
+    peaked = (own for own in peaked_axes(array).values() if len(own) > 7)
+    return any(bool(own.topk(len(own) // 8).values.sum() > 0.6 * own.sum()) for own in peaked)

@@ -1,0 +1,1 @@
+"""MRI channels from raw data, plain arrays or a simulation."""
