@@ -1,145 +1,116 @@
-"""The time to PET SSIM 0.88 and MRI SSIM 0.998 on BrainWeb's subject04, beside the same scheme on SigPy.
+"""The time to PET SSIM 0.78 on lifelike subject04, by the paper's scheme on our solver and on SigPy.
 
-    python benchmarks/against_sigpy.py [--search]
+    python benchmarks/against_sigpy.py [--search] [--subject subject05]
 
-A solve counts from loaded data and a built system matrix, includes its start image and step sizes, and
-excludes scoring. Each figure but the cold start is the best of `--repeats`. `--search` tunes SigPy's settings
-first.
+A solve counts from loaded data and a built system matrix, includes its start image and step sizes, and excludes
+scoring. Each figure is the best of `--repeats` rounds, in which the solvers take turns. `--search` tunes both first.
 """
 
 import argparse
-import json
 import math
-import tempfile
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial
-from pathlib import Path
-from typing import NamedTuple
 
 import torch
-from common import CONFIGS, DATA, run_process
+from common import CONFIGS, DATA
 from peers_sigpy_bregman import coupled_iterates, projector_products, sparse_products
 from peers_tools import Settings, Stopwatch, search
 
 import jointrecon_torch as jr
 from jointrecon_torch.app import Experiment, load
 
-TARGETS = (0.88, 0.998)
+TARGET, MOST_ITERATIONS = 0.78, 100
 
-SIGPY = {"steps": 17, "alpha": 1.4, "pace": 0.014, "reach": 10.0, "weight": 0.005}
-SIGPY |= {"beta": 5.0, "mri_steps": 6, "mri_iterations": 5, "mri_reach": 0.4}
-"""Found with `--search`."""
+SIGPY = {"steps": 17, "alpha": 0.7, "pace": 0.028, "reach": 10.0, "weight": 0.01}
+SIGPY |= {"beta": 3.0, "mri_steps": 6, "mri_iterations": 5, "mri_reach": 0.4}
+OURS = {"steps": 3, "inner": 20, "alpha": 0.3, "weight": 0.02}
+OURS |= {"beta": 3.0, "mri_steps": 2, "mri_inner": 10, "mri_iterations": 5}
+"""Both were found with `--search`."""
 
-OURS = {"alpha": (1.4, 5.0), "own_weight": (0.005, 1.0), "iterations": (40, 6)}
-OURS |= {"solver": (jr.PDHG(4, None, 10, fused=True), jr.PDHG(4, None, 6, fused=True))}
-"""The same scheme with SigPy's weights."""
-
-MRI_STEP_COST = 0.03
-"""In PET steps. The search counts steps, so that the machine's load does not mislead it."""
+Watch = Callable[[torch.Tensor], bool]
 
 
-class Row(NamedTuple):
-    seconds: float
-    ssim: Sequence[float]
-    note: str
-
-
-def scores(case: Experiment, images: Sequence) -> list[float]:
-    return [float(r.ssim(torch.as_tensor(x))) for r, x in zip(case.references, images, strict=True)]
-
-
-def shortfall(ssim: Sequence[float]) -> float:
-    """The worse channel's distance from 1, as a multiple of the target's. The targets are met up to 1."""
-    return max((1 - value) / (1 - target) for value, target in zip(ssim, TARGETS, strict=True))
-
-
-def sigpy_solve(case: Experiment, products: tuple, settings: Settings) -> Row:
-    watch = Stopwatch()
-    for count, images in enumerate(coupled_iterates(products, case.channels, settings), 1):
-        with watch.paused():
-            ssim = scores(case, images)
-        if shortfall(ssim) <= 1 or count == 100:
+def sigpy(products: tuple, case: Experiment, settings: Settings, watch: Watch) -> None:
+    for image, _ in coupled_iterates(products, case.channels, settings):
+        if watch(torch.from_numpy(image)):
             break
-    return Row(watch.seconds, ssim, f"{count} × {settings['steps']} steps")
 
 
-def sigpy_cost(case: Experiment, products: tuple, settings: Settings, limit: float) -> float:
-    """The steps to the targets, interpolated between iterations."""
-    steps, before = 0.0, math.inf
-    for iteration, images in enumerate(coupled_iterates(products, case.channels, settings)):
-        added = settings["steps"] + MRI_STEP_COST * settings["mri_steps"] * (iteration < settings["mri_iterations"])
-        steps, now = steps + added, shortfall(scores(case, images))
-        if now <= 1:
-            return steps - added * (1 - now) / (before - now)
-        if steps >= min(limit, 5000):
-            break
-        before = now
-    return math.inf
+def ours(case: Experiment, settings: Settings, watch: Watch) -> None:
+    jr.coupled_bregman(
+        case.channels,
+        alpha=(settings["alpha"], settings["beta"]),
+        own_weight=(min(settings["weight"], 1), 1.0),
+        iterations=(MOST_ITERATIONS, settings["mri_iterations"]),
+        solver=[jr.PDHG(settings[f"{of}steps"], None, settings[f"{of}inner"]) for of in ("", "mri_")],
+        callback=lambda result: watch(result.images[0]),
+    )
 
 
-def own_solve(case: Experiment, until_target: bool, **changes) -> Row:
-    def reached(result) -> bool:
+def course(solve: Callable, case: Experiment, settings: Settings, most: float = math.inf) -> tuple[float, list[float]]:
+    """The seconds to the target, and the SSIM after each iteration, of which there are at `most` so many."""
+    scores = []
+
+    def reached(image: torch.Tensor) -> bool:
         with watch.paused():
-            return shortfall(scores(case, result.images)) <= 1
+            scores.append(float(case.references[0].ssim(image)))
+        return scores[-1] >= TARGET or len(scores) >= min(most, MOST_ITERATIONS)
 
     watch = Stopwatch()
-    result = case.run(reached if until_target else None, **changes)
-    seconds, steps = watch.seconds, result.history[0][0].steps
-    return Row(seconds, scores(case, result.images), f"{result.iterations[0]} × {steps} steps")
+    solve(case, settings, reached)
+    return watch.seconds, scores
 
 
-def command(folder: Path, cold: bool) -> Row:
-    with tempfile.TemporaryDirectory() as scratch:
-        caches = {name: f"{scratch}/{name}" for name in ("JOINTRECON_CACHE", "TORCHINDUCTOR_CACHE_DIR") if cold}
-        # The compiler keeps its precompiled headers in the temporary folder.
-        caches |= {"TMPDIR": scratch} if cold else {}
-        out = Path(scratch) / "out"
-        arguments = [
-            "-m",
-            "jointrecon_torch",
-            "run",
-            CONFIGS / "brainweb" / "fast.toml",
-            "--data",
-            folder,
-            "--out",
-            out,
-        ]
-        seconds, peak, _ = run_process(arguments, **caches)
-        channels = json.loads((out / "metrics.json").read_text(encoding="utf-8"))["channels"]
-    return Row(seconds, [channels[name]["ssim"] for name in ("pet", "mri")], f"peak {peak:.2f} GB")
+def work(settings: Settings) -> tuple[float, float]:
+    """Of a PET and of an MRI iteration, in PET steps. The search counts these, so that no load misleads it."""
+    if "inner" not in settings:
+        return settings["steps"], 0.07 * settings["mri_steps"] + 0.3
+    return settings["steps"] * (1 + 0.02 * settings["inner"]) + 0.6, settings["mri_steps"] * (
+        0.1 + 0.015 * settings["mri_inner"]
+    ) + 1
 
 
-def compare(folder: Path, repeats: int, tune: bool) -> None:
-    fast, full = (load(CONFIGS / "brainweb" / f"{name}.toml", folder) for name in ("fast", "full"))
-    lent, settings = projector_products(fast.channels[0].operator), SIGPY
+def cost(solve: Callable, case: Experiment, settings: Settings, limit: float) -> float:
+    """The work to the target, interpolated between iterations."""
+    pet, mri = work(settings)
+    scores = [0.0, *course(solve, case, settings, limit / pet + 1)[1]]
+    if scores[-1] < TARGET:
+        return math.inf
+    iterations = len(scores) - 1 - (scores[-1] - TARGET) / (scores[-1] - scores[-2])
+    return pet * iterations + mri * min(iterations, settings["mri_iterations"])
+
+
+def compare(subject: str, repeats: int, tune: bool) -> None:
+    case = load(CONFIGS / "lifelike" / "auto.toml", DATA / "lifelike" / subject)
+    lent = partial(sigpy, projector_products(case.channels[0].operator))
+    theirs, own = SIGPY, OURS
     if tune:
-        settings = search(partial(sigpy_cost, fast, lent), SIGPY)
-    runs: dict[str, Callable[[], Row]] = {
-        "SigPy, CSR matrix": partial(sigpy_solve, fast, sparse_products(fast.channels[0].operator), settings),
-        "SigPy, our projector": partial(sigpy_solve, fast, lent, settings),
-        "Same scheme, our solver": partial(own_solve, full, until_target=True, **OURS),
-        "full.toml, to the target": partial(own_solve, full, until_target=True),
-        "fast.toml, solve": partial(own_solve, fast, until_target=False),
-        "fast.toml, whole command": partial(command, folder, cold=False),
+        own, theirs = search(partial(cost, ours, case), OURS), search(partial(cost, lent, case), SIGPY)
+    weights = {name: theirs[name] for name in ("alpha", "beta", "weight", "mri_iterations")}
+    runs = {
+        "SigPy, CSR matrix": (partial(sigpy, sparse_products(case.channels[0].operator)), theirs),
+        "SigPy, our projector": (lent, theirs),
+        "Ours, SigPy's weights": (ours, own | weights),
+        "Ours": (ours, own),
     }
-    for case in (fast, full):  # Fills the caches.
-        case.run(lambda result: result.iterations[0] == 2)
-    rounds = [[run() for run in runs.values()] for _ in range(repeats)]
-    rows = dict(zip(runs, map(min, zip(*rounds, strict=True)), strict=True))
-    rows["fast.toml, cold command"] = command(folder, cold=True)
+    course(ours, case, own, most=2)  # Fills the cache.
+    rounds = [[course(solve, case, settings) for solve, settings in runs.values()] for _ in range(repeats)]
 
-    print(f"{torch.get_num_threads()} thread(s)\n{'':26}{'seconds':>8}{'speed-up':>10}{'PET':>8}{'MRI':>8}")
-    for name, (seconds, ssim, note) in rows.items():
-        ratio, missed = (
-            rows["SigPy, CSR matrix"].seconds / seconds,
-            ", MISSES THE TARGET" * (shortfall(ssim) > 1),
-        )
-        print(f"{name:26}{seconds:8.2f}{ratio:10.2f}{ssim[0]:8.4f}{ssim[1]:8.4f}  {note}{missed}")
+    print(
+        f"{torch.get_num_threads()} thread(s)\n{'':24}{'seconds':>8}{'speed-up':>10}{'by round':>14}{'SSIM':>8}  steps"
+    )
+    best = min(row[0][0] for row in rounds)
+    for index, (name, (_, settings)) in enumerate(runs.items()):
+        (seconds, scores), ratios = min(row[index] for row in rounds), [row[0][0] / row[index][0] for row in rounds]
+        spread, missed = f"{min(ratios):.1f} to {max(ratios):.1f}", ", MISSES THE TARGET" * (scores[-1] < TARGET)
+        figures = f"{seconds:8.2f}{best / seconds:10.1f}{spread:>14}{scores[-1]:8.4f}"
+        print(f"{name:24}{figures}  {len(scores)} × {settings['steps']}{missed}")
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--repeats", type=int, default=3)
-    parser.add_argument("--search", action="store_true", help="tune SigPy first, which takes some minutes")
+    parser.add_argument("--subject", default="subject04")
+    parser.add_argument("--repeats", type=int, default=5)
+    parser.add_argument("--search", action="store_true", help="tune both first, which takes some minutes")
     options = parser.parse_args()
-    compare(DATA / "brainweb" / "subject04", options.repeats, options.search)
+    compare(options.subject, options.repeats, options.search)

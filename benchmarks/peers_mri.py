@@ -1,4 +1,4 @@
-"""Multi-coil TV MRI to equal error, Cartesian and radial, beside SigPy, MRpro and deepinv.
+"""Multi-coil TV MRI to equal error, Cartesian and radial, beside SigPy, MRpro, deepinv and BART.
 
     python benchmarks/peers_mri.py [--sampling radial] [--search]
 
@@ -11,6 +11,7 @@ imported is skipped. `--search` tunes each library first.
 import argparse
 import importlib
 import math
+import shutil
 import warnings
 from functools import partial
 from itertools import product
@@ -29,12 +30,14 @@ SETTINGS: dict[str, dict[str, Settings]] = {
         "sigpy": {"weight": 0.00176, "sigma": 0.1, "sigma_tv": 0.01},
         "mrpro": {"weight": 0.00176, "sigma": 0.1, "sigma_tv": 0.01},
         "deepinv": {"weight": 0.003, "inner": 5, "tau": 0.51, "stepsize": 1.3},
+        "bart": {"weight": 0.003, "rho": 0.02, "inner": 3},
     },
     "radial": {
         "jointrecon": {"weight": 0.001, "inner": 10},
         "sigpy": {"weight": 0.0116, "sigma": 0.4, "sigma_tv": 0.0983},
         "mrpro": {"weight": 0.0116, "sigma": 0.4, "sigma_tv": 0.0983},
         "deepinv": {"weight": 0.0085, "inner": 5, "tau": 0.5, "stepsize": 1.3, "power": 1.0},
+        "bart": {"weight": 0.003, "rho": 0.02, "inner": 3, "power": 1.0},
     },
 }
 """From coordinate searches like that of `--search`. SigPy has MRpro's, as their algorithms are the same."""
@@ -43,8 +46,11 @@ MAX_STEPS = 100
 
 
 def available(library: str) -> bool:
+    if library == "bart":
+        return bool(shutil.which("bart")) or print("Skipping bart: it is not on the PATH.") or False
     try:
         with warnings.catch_warnings(action="ignore"):
+            _import_torchvision()
             importlib.import_module("jointrecon_torch" if library == "jointrecon" else library)
     except (ImportError, OSError, RuntimeError) as error:
         print(f"Skipping {library}: {error}")
@@ -52,8 +58,23 @@ def available(library: str) -> bool:
     return True
 
 
-def reach(library: str, scan: Scan, target: float, settings: Settings, limit: float) -> tuple[float, int]:
-    """Seconds and steps to the target. Infinite seconds if it is not reached within `limit`."""
+def _import_torchvision() -> None:
+    """MRpro and deepinv import it, but use none of its compiled operators here.
+
+    Beside a torch for the CPU, the usual build for CUDA cannot load those, and then fails for want of their names.
+    """
+    for _ in range(2):
+        try:
+            importlib.import_module("torchvision")
+        except ImportError:
+            return
+        except RuntimeError:
+            for name in ("nms", "qnms"):
+                torch.library.define(f"torchvision::{name}", "(Tensor dets, Tensor scores, float iou) -> Tensor")
+
+
+def steps_to(target: float, library: str, scan: Scan, settings: Settings, limit: float = math.inf) -> int | None:
+    """None if the target is not reached within `limit` seconds."""
     errors = []
 
     def done(image: torch.Tensor) -> bool:
@@ -64,12 +85,20 @@ def reach(library: str, scan: Scan, target: float, settings: Settings, limit: fl
     scan.density(settings.get("power", 1.0))
     watch = Stopwatch()
     getattr(peers_solvers, library)(scan, MAX_STEPS, done, **settings)
-    return watch.seconds if errors[-1] <= target else math.inf, len(errors)
+    return len(errors) if errors[-1] <= target else None
 
 
 def tuned(library: str, scan: Scan, target: float, start: Settings) -> Settings:
+    def seconds(settings: Settings, limit: float) -> float:
+        # BART has to start anew for each step that is scored.
+        if (steps := steps_to(target, library, scan, settings, limit * (6 if library == "bart" else 2))) is None:
+            return math.inf
+        watch = Stopwatch()
+        getattr(peers_solvers, library)(scan, steps, None, **settings)
+        return watch.seconds
+
     getattr(peers_solvers, library)(scan, 1, None, **start)
-    return search(lambda settings, limit: reach(library, scan, target, settings, limit)[0], start)
+    return search(seconds, start)
 
 
 def compare(sampling: str, libraries: list[str], repeats: int, tune: bool) -> None:
@@ -78,7 +107,7 @@ def compare(sampling: str, libraries: list[str], repeats: int, tune: bool) -> No
         settings = SETTINGS[sampling][library]
         if tune:
             settings = tuned(library, scan, target, settings)
-        _, steps[library] = reach(library, scan, target, settings, math.inf)
+        steps[library] = steps_to(target, library, scan, settings) or MAX_STEPS
         runs[library] = partial(getattr(peers_solvers, library), scan, steps[library], None, **settings)
 
     seconds, errors = {}, {}
@@ -103,7 +132,8 @@ if __name__ == "__main__":
     parser.add_argument("--sampling", nargs="+", choices=list(TARGETS), default=list(TARGETS))
     parser.add_argument("--repeats", type=int, default=3, help="the best of so many runs counts")
     parser.add_argument("--search", action="store_true", help="tune every library first, which takes some minutes")
+    parser.add_argument("--only", nargs="+", default=list(SETTINGS["cartesian"]), help="these peers")
     options = parser.parse_args()
-    found = list(filter(available, SETTINGS["cartesian"]))
+    found = list(filter(available, dict.fromkeys(["jointrecon", *options.only])))
     for name in options.sampling:
         compare(name, found, options.repeats, options.search)

@@ -15,6 +15,7 @@ from scipy import sparse
 from sigpy.alg import PrimalDualHybridGradient
 
 import jointrecon_torch as jr
+from jointrecon_torch.model.edges import lend
 
 Map = Callable[[np.ndarray], np.ndarray]
 
@@ -37,6 +38,12 @@ def project(fields: np.ndarray) -> np.ndarray:
     """Onto the unit ball, in place."""
     fields /= np.sqrt(np.maximum(np.einsum("...ijk,...ijk->...jk", fields, fields), 1))[..., None, :, :]
     return fields
+
+
+def project_complex(field: np.ndarray) -> np.ndarray:
+    squares = np.square(field.view("f4")).sum(0)
+    field *= 1 / np.sqrt(np.maximum(squares[:, ::2] + squares[:, 1::2], 1))
+    return field
 
 
 def sparse_products(projector: jr.PETProjector) -> tuple[Map, Map]:
@@ -72,9 +79,9 @@ def projector_products(projector: jr.PETProjector) -> tuple[Map, Map]:
 
 
 def pet_iterates(
-    products: tuple[Map, Map], counts: np.ndarray, foreign: np.ndarray, *, alpha, weight, steps, reach, pace
+    products: tuple[Map, Map], counts: np.ndarray, background, foreign: np.ndarray, *, alpha, weight, steps, reach, pace
 ) -> Iterator[np.ndarray]:
-    """min α KL(A u) + w D(u; q) + (1 − w) [D(u − z; foreign) + D(z; −foreign)]. `foreign` changes in place.
+    """min α KL(A u + b) + w D(u; q) + (1 − w) [D(u − z; foreign) + D(z; −foreign)]. `foreign` changes in place.
 
     The primal is (u, z), and the dual is y₁ followed by three fields. Each block of rows carries its weight.
     """
@@ -85,7 +92,7 @@ def pet_iterates(
     x, rest = np.zeros((2, *shape), "f4"), 1 - weight
     x[0] = counts.sum() / columns.sum()
     for _ in range(4):
-        x[0] *= back(counts / np.maximum(forward(x[0]), 1e-6)) / columns
+        x[0] *= back(counts / np.maximum(forward(x[0]) + background, 1e-6)) / columns
 
     def fields(dual: np.ndarray) -> np.ndarray:
         return dual[bins:].reshape(3, 2, *shape)
@@ -106,6 +113,7 @@ def pet_iterates(
 
     def dual_prox(_: np.ndarray, dual: np.ndarray) -> np.ndarray:
         y = dual[:bins]
+        y += scaled_background
         y[:] = 0.5 * (1 + y - np.sqrt((y - 1) ** 2 + scaled_counts))
         project(fields(dual))
         return dual
@@ -118,7 +126,7 @@ def pet_iterates(
     sigma[:bins] = pace * seen / np.where(seen, rows, 1)
     fields(sigma)[:] = np.array([0.5, 0.25, 0.5])[:, None, None, None] / reach
     tau = np.stack([1 / (alpha * pace * columns + 4 / reach), np.full(shape, reach / 8, "f4")])
-    scaled_counts = 4 * sigma[:bins] * counts
+    scaled_counts, scaled_background = 4 * sigma[:bins] * counts, sigma[:bins] * background
     solver = PrimalDualHybridGradient(dual_prox, primal_prox, apply, adjoint, x, dual, tau, sigma)
     while True:
         force[0] = gradient_adjoint(weight * fields(dual)[0] + rest * foreign)
@@ -130,11 +138,11 @@ def pet_iterates(
 
 def mri_iterates(kspace: np.ndarray, q: np.ndarray, *, beta, steps, reach) -> Iterator[np.ndarray]:
     """min β/2 |F v − f|² + D(v; q) for full k-space, whose prox is closed-form. `q` is the dual itself."""
-    image = np.fft.fftshift(np.fft.ifft2(np.fft.ifftshift(kspace), norm="ortho")).real.astype("f4")
-    v, slope, pull = np.maximum(image, 0), np.zeros_like(q), np.zeros_like(image)
+    image = np.fft.fftshift(np.fft.ifft2(np.fft.ifftshift(kspace), norm="ortho")).astype("c8")
+    v, slope, pull = image.copy(), np.zeros_like(q), np.zeros_like(image)
     solver = PrimalDualHybridGradient(
-        lambda _, p: project(p),
-        lambda tau, v: np.maximum((v + tau * pull) / (1 + tau * beta), 0),
+        lambda _, p: project_complex(p),
+        lambda tau, v: (v + tau * pull) * (1 / (1 + tau * beta)),
         lambda v: gradient(v, slope),
         gradient_adjoint,
         v,
@@ -154,12 +162,14 @@ def coupled_iterates(
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """PET and MRI after each Bregman iteration. PET sees the previous q, and MRI is held once it is done."""
     counts, kspace = (channel.data.numpy() for channel in channels)
-    q = np.zeros((2, *kspace.shape), "f4")
+    q, lent = (np.zeros((2, *kspace.shape), dtype) for dtype in ("c8", "f4"))
+    background = channels[0].fidelity.background.numpy().ravel()
     pet_settings = {name: settings[name] for name in ("alpha", "weight", "steps", "reach", "pace")}
-    pet = pet_iterates(products, counts.ravel().astype("f4"), q, **pet_settings)
+    pet = pet_iterates(products, counts.ravel().astype("f4"), background, lent, **pet_settings)
     mri = mri_iterates(kspace, q, beta=settings["beta"], steps=settings["mri_steps"], reach=settings["mri_reach"])
     for iteration in count():
         u = next(pet)
         if iteration < settings["mri_iterations"]:
             v = next(mri)
+            lent[:] = lend(*map(torch.from_numpy, (q, v, u)), ndim=2).numpy()
         yield u, v

@@ -6,7 +6,10 @@ primal step that these allow.
 """
 
 import math
+import subprocess
+import tempfile
 from collections.abc import Callable
+from pathlib import Path
 
 import numpy as np
 import torch
@@ -150,6 +153,29 @@ def deepinv_physics(scan: Scan, root: Tensor):
         return as_pair((scan.coils.conj() * torch.from_numpy(images)).sum(0))
 
     return LinearPhysics(forward, adjoint)
+
+
+def bart(scan: Scan, steps: int, watch: Watch, *, weight, rho, inner, power=1.0) -> Tensor:
+    """`pics` by ADMM, with `inner` conjugate gradients in a step. Its time includes its start and its files."""
+    root = scan.density(power).sqrt()
+    arrays = {"coils": scan.coils.permute(1, 2, 0)[:, :, None]}
+    if scan.trajectory is None:
+        arrays |= {"k": scan.kspace.permute(1, 2, 0)[:, :, None], "p": scan.mask}
+    else:
+        points = torch.nn.functional.pad(scan.trajectory * SIZE / (2 * math.pi), (0, 1))
+        arrays |= {"k": scan.kspace.permute(2, 1, 0)[None], "p": root.T[None], "t": points.permute(2, 1, 0)}
+    with tempfile.TemporaryDirectory() as folder:
+        for name, array in arrays.items():
+            Path(folder, f"{name}.hdr").write_text(f"# Dimensions\n{' '.join(map(str, array.shape))}\n")
+            array.numpy().T.astype("c8").tofile(Path(folder, f"{name}.cfl"))
+        options = f"-d0 -w1 -m -R T:3:0:{weight} -u {rho} -C {inner} -p p{' -t t' * ('t' in arrays)}"
+        for count in range(1 if watch else steps, steps + 1):
+            # It counts the conjugate gradients as iterations.
+            subprocess.run(f"bart pics {options} -i {count * inner} k coils u".split(), cwd=folder, check=True)
+            image = torch.from_numpy(jr.io.read(Path(folder, "u")).array)
+            if watch and watch(image):
+                break
+    return image
 
 
 def as_pair(tensor: Tensor) -> Tensor:

@@ -30,7 +30,9 @@ def _with_bars_unless(context: typer.Context, quiet: bool) -> bool:
     return quiet
 
 
-Quiet = Annotated[bool, typer.Option("--quiet", "-q", callback=_with_bars_unless, help="Show no progress bar.")]
+Quiet = Annotated[
+    bool, typer.Option("--quiet", "-q", callback=_with_bars_unless, help="Show no progress bar. Notices still show.")
+]
 
 _POOR_FIT = 3
 """The exit code of a run whose result does not fit its data. 1 is that of an error, and 2 of a wrong option."""
@@ -269,7 +271,9 @@ def tune_command(
         list[str] | None,
         typer.Option(metavar="NAME", help="Keep alpha, mri.own_weight, ... May be repeated."),
     ] = None,
-    learning_rate: Annotated[float, typer.Option(help="The first step in log alpha.")] = 0.4,
+    learning_rate: Annotated[
+        float, typer.Option(help="About how far the first step moves log alpha and the logit of a weight.")
+    ] = 0.4,
     device: Device = "cpu",
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Start anew instead of resuming.")] = False,
     quiet: Quiet = False,
@@ -304,7 +308,12 @@ def train(
     ] = None,
     tissues: Annotated[
         list[str] | None,
-        typer.Option("--tissue", metavar="LABEL=TISSUE", help="Such as 2=grey, for each label. By default BrainWeb's."),
+        typer.Option(
+            "--tissue",
+            metavar="LABEL=TISSUE",
+            help="Such as 2=grey, for each label: air, csf, grey, white, mixed, fat, muscle, bone or marrow. "
+            "By default BrainWeb's.",
+        ),
     ] = None,
     heads: Annotated[int, typer.Option(min=1, help="Slices to simulate.")] = 680,
     steps: Annotated[int, typer.Option(min=1, help="Gradient steps.")] = 12000,

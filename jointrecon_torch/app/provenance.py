@@ -26,7 +26,11 @@ def code_digest() -> str:
     """
     sources = sorted((path.relative_to(_PACKAGE).as_posix(), path) for path in _PACKAGE.rglob("[!.]*.py"))
     texts = [part for name, path in sources for part in (name, path.read_text(encoding="utf-8"))]
-    return digest(*texts, *(path.read_bytes() for path in sorted(_PACKAGE.rglob("*.pt"))), *map(_version, _LIBRARIES))
+    return digest(
+        *texts,
+        *(path.read_bytes() for path in sorted([*_PACKAGE.rglob("*.pt"), *_PACKAGE.rglob("*.cpp")])),
+        *map(_version, _LIBRARIES),
+    )
 
 
 def note_outdated(folder: Path) -> None:

@@ -103,7 +103,13 @@ def tv(
     voxel_size: Numbers = 1.0,
     callback: Callback = None,
 ) -> Result:
-    """Total variation: min α H(K u) + Σ |∇u|."""
+    """Total variation: min α H(K u) + Σ |∇u|.
+
+    Example:
+        >>> step = jr.Channel(jr.Identity((4,)), jr.Gaussian(torch.tensor([0.0, 0.0, 1.0, 1.0])))
+        >>> jr.baselines.tv(step, alpha=5.0).images[0].round(decimals=2)  # Each side gives way by 1 / 2α.
+        tensor([0.1000, 0.1000, 0.9000, 0.9000])
+    """
     task = Task.of(channels, alpha, iterations, solver, voxel_size)
     runs = [tv_run(task, index) for index in range(len(task.channels))]
     return follow(task.channels, runs, task.parameters, callback)

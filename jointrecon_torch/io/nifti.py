@@ -85,6 +85,11 @@ def write_nifti(
         affine: (4, 4), from the array's indices to RAS coordinates in mm. Without it the file states no
             orientation.
         voxel_size: In mm for each axis, for an image without an affine. By default 1.
+
+    Example:
+        >>> jr.io.write_nifti("u.nii.gz", torch.ones(4, 5, 6).numpy(), voxel_size=(1.0, 1.0, 2.0))
+        >>> jr.io.read("u.nii.gz").voxel_size
+        (1.0, 1.0, 2.0)
     """
     import nibabel
 

@@ -31,6 +31,7 @@ _HEAD = np.dtype(
     ]
 )
 _CARTESIAN, _THREE_D = 1, 4
+_MOST_PARTS = 64
 
 
 def read_twix(request: Request) -> KSpace:
@@ -39,6 +40,10 @@ def read_twix(request: Request) -> KSpace:
     except ImportError:
         raise Unsupported('reading Siemens twix needs an extra: pip install ".[twix]" in a clone.') from None
 
+    # An older file begins with the length of its header, and then a small number, as a newer one does.
+    length, count = np.fromfile(request.path, "<u4", 2)
+    if count > _MOST_PARTS or length > request.path.stat().st_size:
+        raise Refusal("it is truncated, or not Siemens twix.")
     with contextlib.redirect_stdout(io.StringIO()):  # It prints its warnings.
         scans = twixtools.read_twix(str(request.path), parse_data=False, parse_pmu=False, verbose=False)
     # Adjustments come first, and the scan itself last.

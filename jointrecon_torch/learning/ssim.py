@@ -22,6 +22,11 @@ def ssim(
 
     The last `ndim` axes are the image's: by default as many as the mask has, or else the truth. Leading
     axes are a batch, broadcast against each other, and the result has one value for each member.
+
+    Example:
+        >>> truth = torch.rand(16, 16)
+        >>> jr.ssim(truth.expand(2, 16, 16), truth, data_range=1.0, ndim=2)
+        tensor([1., 1.])
     """
     x = _real(to_tensor(image, "image"))
     y = _real(to_tensor(truth, "truth")).to(x.device)

@@ -64,6 +64,14 @@ def tune(
         checkpoint: A file that is written after each step. If it exists, the tuning goes on from it.
         progress: Show a progress bar.
         callback: Gets the course so far after each step, and ends the tuning by returning a true value.
+
+    Example:
+        >>> truth = torch.ones(16, 16).tril()
+        >>> noisy = jr.Channel(jr.Identity((16, 16)), jr.Gaussian(truth + 0.2 * torch.randn(16, 16)))
+        >>> model = jr.CoupledBregman(alpha=20.0, iterations=2)
+        >>> course = jr.tune(model, jr.Case([noisy], [truth]), steps=3, progress=False)
+        >>> course.training[-1] > course.training[0]
+        True
     """
     from tqdm.auto import tqdm
 

@@ -29,6 +29,11 @@ class Channel:
 
     The channel works in its operator's precision, or in its data's if the operator has none. `name` labels it
     in messages and pictures.
+
+    Example:
+        >>> channel = jr.Channel(jr.Identity((8, 8)), jr.Poisson(torch.ones(3, 8, 8)), nonnegative=True)
+        >>> channel.shape, channel.batch
+        ((8, 8), (3,))
     """
 
     operator: LinearOperator

@@ -39,6 +39,12 @@ class LinearOperator(Holder):
 
     The backward pass is the adjoint, and stores nothing. Only while a tensor of the operator itself requires a
     gradient does autograd look into the two maps, which then have to be made of torch's operations.
+
+    Example:
+        >>> K = jr.Gradient((8, 8)) @ jr.GaussianBlur((8, 8), fwhm=2.0)
+        >>> x, y = torch.rand(8, 8), torch.rand(2, 8, 8)
+        >>> torch.allclose((K(x) * y).sum(), (x * K.H(y)).sum(), atol=1e-5)
+        True
     """
 
     nonnegative_entries: bool = False

@@ -19,6 +19,11 @@ class Rigid(LinearOperator):
     each case of a batch its own motion. Beyond the grid the image is 0.
 
     Interpolation is cubic. Linear interpolation would blur by an amount that depends on the shift.
+
+    Example:
+        >>> point = torch.zeros(5, 5).index_put((torch.tensor(1), torch.tensor(2)), torch.tensor(1.0))
+        >>> jr.Rigid((5, 5), shift=(4.0, -2.0), rotation=0.0, voxel_size=2.0)(point).round().nonzero()
+        tensor([[3, 1]])
     """
 
     gives_image = True

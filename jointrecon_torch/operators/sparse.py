@@ -63,4 +63,5 @@ class SparseMatrix(Constant):
                 device=dense.device,
                 check_invariants=False,
             )
-        return matrix @ dense
+        # A product with a vector is several times quicker than one with a single column.
+        return (matrix @ dense[:, 0])[:, None] if dense.shape[1] == 1 else matrix @ dense

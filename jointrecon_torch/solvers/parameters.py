@@ -17,6 +17,11 @@ class Schedule:
     """A parameter that changes over the Bregman iterations: `values[k]` serves iteration k, and the last one all later.
 
     Each value is a number or a map.
+
+    Example:
+        >>> noisy = jr.Channel(jr.Identity((16,)), jr.Gaussian(torch.rand(16)))
+        >>> jr.coupled_bregman(noisy, alpha=jr.Schedule([2.0, 4.0, 8.0]), iterations=5).iterations
+        (5,)
     """
 
     values: Tensor | np.ndarray | Sequence[float]

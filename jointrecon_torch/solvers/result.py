@@ -34,11 +34,17 @@ class Result:
     automatic: tuple[str, ...] = ()
     """The names of the parameters that were chosen from the data."""
     history: tuple[tuple[Convergence, ...], ...] = ()
-    """`history[channel][iteration]`: how each inner solve ended."""
+    """`history[channel][iteration]`: how each inner solve ended.
+
+    It has `steps`, `misfit`, `gap`, `image_constraint`, `auxiliary_constraint` and `converged`.
+    """
     subgradients: tuple[Tensor, ...] = ()
     """The fields q, `(*batch, ndim, *shape)`."""
     auxiliary: tuple[dict[int, Tensor], ...] = ()
-    """`auxiliary[i][j]` is the image z of channel i's infimal convolution with channel or prior j."""
+    """`auxiliary[i][j]` is the image z of channel i's infimal convolution with channel or prior j.
+
+    A partner of weight 0 has none, unless that weight needs a gradient.
+    """
     unconverged: tuple[Tensor, ...] = ()
     """By how much each pixel violates the last inner solve's dual constraints."""
     disagreement: dict[int, Tensor] = field(default_factory=dict)

@@ -39,6 +39,11 @@ class CartesianMRI(CoilEncoding):
         coils: Sensitivities, `(n, *shape)`. The data are then `(n, *shape)` too.
         ndim: The number of the image's axes. Axes of the mask and the coils in front of those give each case of a
             batch its own. By default all of the mask's axes are the image's, so that three make a volume.
+
+    Example:
+        >>> B = jr.CartesianMRI(torch.ones(4, 4))
+        >>> B(torch.ones(4, 4)).abs()[2]
+        tensor([0., 0., 4., 0.])
     """
 
     _stored = ("mask", "coils")

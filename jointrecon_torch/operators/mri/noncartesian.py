@@ -14,7 +14,7 @@ from jointrecon_torch.operators.mri.encoding import CoilEncoding, all_alike, joi
 from jointrecon_torch.operators.mri.gridding import Gridding, plan_gridding
 from jointrecon_torch.operators.mri.trajectory import checked_trajectory
 from jointrecon_torch.tensors import Shape, image_shape, last_axes
-from jointrecon_torch.tracking import is_learnable
+from jointrecon_torch.tracking import is_learnable, is_tracked
 
 _DENSITY_ITERATIONS = 20
 # Measured: the matrix entries for each voxel of the doubled grid above which the Toeplitz form is quicker.
@@ -30,6 +30,11 @@ class NonCartesianMRI(CoilEncoding):
     axis of coils if there are sensitivities `coils`, `(n, *shape)`. The relative error is below 1e-3.
 
     Axes in front of the coils' give each case of a batch its own.
+
+    Example:
+        >>> spokes = jr.simulation.radial_trajectory((32, 32), spokes=20)
+        >>> jr.NonCartesianMRI(spokes, (32, 32), "radians", coils=torch.ones(4, 32, 32))
+        NonCartesianMRI((32, 32) -> (4, 20, 64))
     """
 
     _stored = ("trajectory", "coils")
@@ -89,12 +94,12 @@ class NonCartesianMRI(CoilEncoding):
             grid[:, *corner] = images[:, *part]
         spectra = torch.fft.fftn(grid, dim=last_axes(len(self.shape)))
         # Coils and batch go last, so that one pass over the matrix serves them all.
-        samples = plan.interpolate(spectra.movedim(0, -1).contiguous().flatten(0, -2))
-        return samples.view(*self._samples, -1).movedim(-1, 0).contiguous().view(*batch, *self._samples)
+        samples = plan.interpolate(_moved(spectra, 0, -1).flatten(0, -2))
+        return _moved(samples.view(*self._samples, -1), -1, 0).view(*batch, *self._samples)
 
     def _unsample(self, plan: Gridding, y: Tensor) -> Tensor:
-        samples = y.reshape(-1, *self._samples).movedim(0, -1).contiguous().flatten(0, -2)
-        spectra = plan.scatter(samples).view(*plan.grid, -1).movedim(-1, 0).contiguous()
+        samples = _moved(y.reshape(-1, *self._samples), 0, -1).flatten(0, -2)
+        spectra = _moved(plan.scatter(samples).view(*plan.grid, -1), -1, 0)
         grid = torch.fft.ifftn(spectra, dim=last_axes(len(self.shape)), norm="forward")
         images = grid.new_empty(len(grid), *self.shape)
         for part, corner in _corners(self.shape, plan.grid):
@@ -143,6 +148,13 @@ class NonCartesianMRI(CoilEncoding):
         for _ in range(_DENSITY_ITERATIONS):
             weights = weights / interpolate(scatter(weights))
         return (kernel_sum**2 * math.prod(self.shape) / math.prod(grid) * weights).reshape(self._samples)
+
+
+def _moved(tensor: Tensor, source: int, target: int) -> Tensor:
+    """Contiguous, with an axis moved. A CPU copies a complex number twice as fast if it takes it for one integer."""
+    if tensor.dtype != torch.complex64 or is_tracked(tensor):
+        return tensor.movedim(source, target).contiguous()
+    return tensor.resolve_conj().view(torch.int64).movedim(source, target).contiguous().view(torch.complex64)
 
 
 @functools.cache

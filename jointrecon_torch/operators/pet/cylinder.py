@@ -29,6 +29,10 @@ class CylindricalScanner:
         gap_period: Positions that are multiples of it detect nothing.
         tof_bins, tof_bin_size, tof_fwhm: Bins along the line, which rise towards its end in ring B and are centred
             on its middle. The outer two reach to its ends. 1 ps is 0.15 mm.
+
+    Example:
+        >>> jr.CylindricalScanner.mmr(span=11).data_shape
+        (837, 252, 344)
     """
 
     radius: float

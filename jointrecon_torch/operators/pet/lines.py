@@ -41,6 +41,11 @@ class LineProjector(LinearOperator):
         voxel_size: In mm, one number or one an axis.
         tof_offset, tof_fwhm: In mm, one number or one a line. The integrand is then weighted by a Gaussian of unit
             area and this width, centred this far from the line's middle towards `end`.
+
+    Example:
+        >>> lines = jr.LineProjector(torch.tensor([[-50.0, 0.0]]), torch.tensor([[50.0, 0.0]]), (10, 11), 2.0)
+        >>> lines(torch.ones(10, 11))
+        tensor([20.])
     """
 
     nonnegative_entries = True

@@ -59,6 +59,11 @@ class PETProjector(LinearOperator):
         factors: Multiply the sinogram: normalisation, calibration, scan time, known attenuation factors. Axes in
             front of the sinogram's give each case of a batch its own.
         attenuation: A μ-map in 1/mm on the image's grid. Water is 0.0096.
+
+    Example:
+        >>> A = jr.PETProjector(jr.ParallelScanner(views=4, bins=5, bin_size=2.0), (9, 9), voxel_size=2.0)
+        >>> A(torch.ones(9, 9))[0]  # The first view's lines cross 18 mm.
+        tensor([18., 18., 18., 18., 18.])
     """
 
     nonnegative_entries = True

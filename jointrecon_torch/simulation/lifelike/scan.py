@@ -79,6 +79,13 @@ def lifelike_scan(
         rotation, shift: How the head moved for the PET scan, in degrees and mm: see `LifelikePhantom.moved`.
         sampling: The name of a `sampling_mask`, or a mask of the phantom's shape.
         noise: The norm of the MRI's noise over that of its sampled data.
+
+    Example:
+        >>> head = jr.simulation.lifelike_phantom((48, 48), lesions=False)
+        >>> scanner = jr.ParallelScanner(views=48, bins=49, bin_size=head.voxel_size[0])
+        >>> pet, mri = jr.simulation.lifelike_scan(head, scanner=scanner)
+        >>> tuple(pet.data.shape), tuple(mri.data.shape)
+        ((48, 49), (48, 48))
     """
     if not isinstance(phantom, LifelikePhantom):
         raise TypeError(f"lifelike_scan needs the result of lifelike_phantom, not a {type(phantom).__name__}.")

@@ -24,7 +24,9 @@ class Learned(Addition):
             train` wrote. By default the shipped one, for PET of a brain beside a T1-weighted MRI. It gets the image,
             the image after a few plain steps towards its data, and each partner's image. The first two, and the image
             that it returns, are in units of the image's typical level, Σ u² / Σ u. Each partner is in its own.
-        every: Apply it within the iteration, after each this many steps. By default it is applied once, at the end.
+            Of complex images it sees the magnitude, and the phase is kept.
+        every: Apply it within the iteration, after each this many steps. The channel is then not pooled by default.
+            Otherwise it is applied once, at the end.
         trust: From 0 to 1: follow it this far everywhere, and withhold no data. That halves the time.
         ndim: The number of the network's image axes, by default the image's. With 2, it sees a volume plane by plane,
             as the shipped one always does.
