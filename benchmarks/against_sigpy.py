@@ -21,9 +21,9 @@ from jointrecon_torch.app import Experiment, load
 
 TARGET, MOST_ITERATIONS = 0.78, 100
 
-SIGPY = {"steps": 17, "alpha": 0.7, "pace": 0.028, "reach": 10.0, "weight": 0.01}
-SIGPY |= {"beta": 3.0, "mri_steps": 6, "mri_iterations": 5, "mri_reach": 0.4}
-OURS = {"steps": 3, "inner": 20, "alpha": 0.3, "weight": 0.02}
+SIGPY = {"steps": 8, "alpha": 1.4, "pace": 0.01, "reach": 10.0, "weight": 0.08}
+SIGPY |= {"beta": 4.29, "mri_steps": 3, "mri_iterations": 5, "mri_reach": 0.4}
+OURS = {"steps": 2, "inner": 20, "alpha": 0.6, "weight": 0.01}
 OURS |= {"beta": 3.0, "mri_steps": 2, "mri_inner": 10, "mri_iterations": 5}
 """Both were found with `--search`."""
 

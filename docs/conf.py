@@ -13,7 +13,7 @@ exclude_patterns = ["_tools"]
 html_theme, html_title, html_show_copyright = "furo", project, False
 html_static_path, html_css_files = ["_static"], ["manual.css"]
 
-myst_heading_anchors = 3
+myst_heading_anchors, smartquotes = 3, False
 nb_execution_mode = "off"  # `gallery` has executed them.
 
 default_role = "literal"

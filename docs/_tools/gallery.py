@@ -1,6 +1,7 @@
 """Executes the notebooks, and writes a page with a picture of each. One runs again when it or the package changes."""
 
 import base64
+import logging
 from pathlib import Path
 
 import nbformat
@@ -16,9 +17,8 @@ def _executed(source, target):
         return notebook
     print(f"Executing {source.name}", flush=True)
     notebook = nbformat.read(source, 4)
-    NotebookClient(
-        notebook, timeout=None, store_widget_state=False, resources={"metadata": {"path": target.parent}}
-    ).execute()
+    quiet = {"log": logging.getLogger(__name__), "extra_arguments": ["--log-level=ERROR"], "store_widget_state": False}
+    NotebookClient(notebook, timeout=None, resources={"metadata": {"path": target.parent}}, **quiet).execute()
     for cell in (cell for cell in notebook.cells if cell.cell_type == "code"):
         # Progress bars are widgets, which a page cannot show.
         cell.outputs = [out for out in cell.outputs if not any("widget" in kind for kind in out.get("data", ()))]

@@ -63,5 +63,5 @@ def lend(subgradient: Tensor, lender: Tensor, borrower: Tensor, ndim: int) -> Te
 def phase_of(image: Tensor, ndim: int) -> Tensor:
     """exp(i arg u) of the slightly smoothed image, which fades to 0 where there is no signal."""
     smooth = gaussian_blur(image, [1.0] * ndim)
-    floor = 1e-4 * smooth.abs().amax(last_axes(ndim), keepdim=True)
-    return safe_divide(smooth, torch.maximum(smooth.abs(), floor))
+    magnitude = smooth.abs()
+    return smooth * safe_divide(1, torch.maximum(magnitude, 1e-4 * magnitude.amax(last_axes(ndim), keepdim=True)))

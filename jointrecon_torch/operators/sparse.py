@@ -1,6 +1,9 @@
 """A sparse matrix in the form that torch multiplies fastest."""
 
+import ctypes
+import functools
 import warnings
+from importlib import resources
 from typing import Any
 
 import numpy as np
@@ -8,10 +11,15 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from jointrecon_torch.compiler import give_up, library_of, may_compile
 from jointrecon_torch.operators.holder import Constant
+from jointrecon_torch.tracking import is_tracked
 
 _WIDE = 16
 """From this many columns on, the same sum is up to four times quicker on a CPU as an embedding bag."""
+
+_NARROW = (2, 4, 8, 16)
+"""The numbers of columns that sparse.cpp takes: those of a slice's mirror images, and of a few complex coils."""
 
 
 class SparseMatrix(Constant):
@@ -44,7 +52,10 @@ class SparseMatrix(Constant):
             pairs = torch.view_as_real(dense.resolve_conj().contiguous()).flatten(1)
             return torch.view_as_complex(self(pairs).unflatten(1, (-1, 2)))
         dense = dense.to(self.values.dtype).resolve_conj().contiguous()
-        if dense.is_cpu and dense.dtype == torch.float32 and dense.shape[1] >= _WIDE:
+        single, width = dense.is_cpu and dense.dtype == torch.float32, dense.shape[1]
+        if single and width in _NARROW and (product := self._compiled_product(dense)) is not None:
+            return product
+        if single and (width >= _WIDE or width in _NARROW):
             return functional.embedding_bag(
                 self.columns,
                 dense,
@@ -64,4 +75,25 @@ class SparseMatrix(Constant):
                 check_invariants=False,
             )
         # A product with a vector is several times quicker than one with a single column.
-        return (matrix @ dense[:, 0])[:, None] if dense.shape[1] == 1 else matrix @ dense
+        return (matrix @ dense[:, 0])[:, None] if width == 1 else matrix @ dense
+
+    def _compiled_product(self, dense: Tensor) -> Tensor | None:
+        arrays = (self.offsets, self.columns, self.values, dense)
+        fits = self.columns.dtype == torch.int32 and len(dense) == self.size[1] and all(a.is_cpu for a in arrays)
+        if not fits or is_tracked(dense) or is_tracked(self.values) or not may_compile(*arrays):
+            return None
+        try:
+            multiply = _kernel()
+        except Exception as error:
+            give_up("cpu", error)
+            return None
+        result = dense.new_empty(self.size[0], dense.shape[1])
+        multiply(*(array.data_ptr() for array in (*arrays, result)), *result.shape, torch.get_num_threads())
+        return result
+
+
+@functools.cache
+def _kernel() -> Any:
+    multiply = library_of(resources.files(__package__).joinpath("sparse.cpp").read_text("utf-8")).multiply
+    multiply.argtypes, multiply.restype = [ctypes.c_void_p] * 5 + [ctypes.c_int] * 3, None
+    return multiply

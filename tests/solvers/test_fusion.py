@@ -6,7 +6,8 @@ import pytest
 import torch
 
 import jointrecon_torch as jr
-from jointrecon_torch.solvers.engine import compiler, fusion, kernels
+from jointrecon_torch import compiler
+from jointrecon_torch.solvers.engine import fusion, kernels
 from tests.solvers.problems import pet_mri, steps
 
 SCRIPT = """
@@ -38,7 +39,7 @@ def fused_only(monkeypatch):
 def no_kernels(monkeypatch, tmp_path):
     """As in a new process with an empty cache."""
     monkeypatch.setenv("JOINTRECON_CACHE", str(tmp_path / "cache"))
-    monkeypatch.setattr(fusion, "_broken", set())
+    monkeypatch.setattr(compiler, "_broken", set())
     monkeypatch.setattr(fusion, "kernel_for", kernels.kernel_for.__wrapped__)
     monkeypatch.setattr(kernels, "library_of", compiler.library_of.__wrapped__)
     return tmp_path / "cache"

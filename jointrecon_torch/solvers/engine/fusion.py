@@ -1,8 +1,6 @@
 """Repeats a step as fused loops where that is possible, and otherwise as the tensor operations that it is."""
 
 import functools
-import logging
-import os
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -12,21 +10,15 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from jointrecon_torch.solvers.engine.compiler import CompilerError
+from jointrecon_torch.compiler import give_up, may_compile
 from jointrecon_torch.solvers.engine.kernels import Kernel, kernel_for, outline_of
 from jointrecon_torch.solvers.engine.symbols import Untraceable
-from jointrecon_torch.tracking import is_transformed
 from jointrecon_torch.trees import map_tensors, tensors_in, with_tensors
 
 Carried = TypeVar("Carried", bound=tuple[Any, ...])
 Step = Callable[..., Carried]
 
-_log = logging.getLogger(__name__)
-
 _unfused = ContextVar("unfused", default=False)
-
-_broken: set[str] = set()
-"""The kinds of device for which compiling has failed in this process."""
 
 
 @contextmanager
@@ -46,15 +38,9 @@ def repeat(
 
     The first constant is the `FlatGrid`.
     """
-    device = variables[0].device.type
-    if (
-        (device == "cpu" if fused is None else fused)
-        and device not in _broken
-        and "1" not in map(os.environ.get, ("TORCHDYNAMO_DISABLE", "TORCH_COMPILE_DISABLE"))
-        and not (_unfused.get() or torch.compiler.is_compiling() or torch.jit.is_tracing())
-        and all(map(_is_plain, tensors_in((constants, variables))))
-    ):
-        return (_by_kernels if device == "cpu" else _by_torch)(step, constants, variables, count)
+    cpu = variables[0].is_cpu
+    if (cpu if fused is None else fused) and not _unfused.get() and may_compile(*tensors_in((variables, constants))):
+        return (_by_kernels if cpu else _by_torch)(step, constants, variables, count)
     return _as_it_is(step, constants, variables, count)
 
 
@@ -62,21 +48,6 @@ def _as_it_is(step: Step[Carried], constants: tuple[Any, ...], variables: Carrie
     for _ in range(count):
         variables = step(*constants, *variables)
     return variables
-
-
-def _is_plain(tensor: Tensor) -> bool:
-    """Whether its memory is all that there is to it. A kernel would drop a tangent, or the axis of a `vmap`."""
-    try:
-        return type(tensor) in (Tensor, torch.nn.Parameter) and not is_transformed(tensor) and tensor.data_ptr() != 0
-    except RuntimeError:
-        return False
-
-
-def _give_up(device: str, error: Exception) -> None:
-    _broken.add(device)
-    first_line = str(error).strip().partition("\n")[0]
-    cause = first_line if isinstance(error, CompilerError) else f"{type(error).__name__}: {first_line}"
-    _log.warning("The solver runs unfused, with the same result but several times slower: %s", cause)
 
 
 def _by_kernels(step: Step[Carried], constants: tuple[Any, ...], variables: Carried, count: int) -> Carried:
@@ -89,7 +60,7 @@ def _by_kernels(step: Step[Carried], constants: tuple[Any, ...], variables: Carr
         kernels = [kernel_for(step, outline, dtype, backwards) for backwards in (False, True)[: 1 + recorded]]
     except Exception as error:
         if not isinstance(error, Untraceable):
-            _give_up("cpu", error)
+            give_up("cpu", error)
         return _as_it_is(step, constants, variables, count)
 
     def plainly(given: Sequence[Tensor]) -> list[Tensor]:
@@ -116,7 +87,7 @@ class _Repeated(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, *seeds: Tensor) -> tuple[Tensor | None, ...]:
         (forth, back, plainly, count, carried), tensors = ctx.recipe, ctx.saved_tensors
-        if not (again := torch.is_grad_enabled()) and all(map(_is_plain, seeds)):
+        if not (again := torch.is_grad_enabled()) and may_compile(*seeds):
             constants = tensors[:-carried]
             found = back.pull_back(constants, forth.record(constants, tensors[-carried:], count), seeds)
         else:
@@ -137,7 +108,7 @@ def _by_torch(step: Step[Carried], constants: tuple[Any, ...], variables: Carrie
         except torch.OutOfMemoryError:
             raise
         except Exception as error:
-            _give_up(variables[0].device.type, getattr(error, "inner_exception", error))
+            give_up(variables[0].device.type, getattr(error, "inner_exception", error))
             return _as_it_is(step, constants, variables, count - done)
     return variables
 

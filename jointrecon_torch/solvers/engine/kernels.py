@@ -14,7 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from jointrecon_torch.solvers.engine.compiler import library_of
+from jointrecon_torch.compiler import library_of
 from jointrecon_torch.solvers.engine.flat import FlatGrid
 from jointrecon_torch.solvers.engine.program import Program, Slot, reverse, trace
 from jointrecon_torch.solvers.engine.source import source_of

@@ -1,7 +1,8 @@
-"""Turns C++ text into a loaded library, and keeps its machine code on disk."""
+"""Turns C++ text into a loaded library, keeps its machine code on disk, and knows when to do without."""
 
 import ctypes
 import functools
+import logging
 import os
 import platform
 import shlex
@@ -12,8 +13,11 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from jointrecon_torch.cache import Arrays, cached_arrays, digest
+from jointrecon_torch.tracking import is_transformed
 
 # Without contraction, a product and a sum are rounded one by one, as they are by tensor operations.
 _FLAGS = "-O2 -std=c++14 -shared -fPIC -fopenmp-simd -ffp-contract=off -fno-math-errno -fno-trapping-math"
@@ -27,8 +31,40 @@ _PATIENCE = 60
 """Seconds. A compiler needs about one."""
 
 
+_log = logging.getLogger(__name__)
+
+_broken: set[str] = set()
+"""The kinds of device for which compiling has failed in this process."""
+
+
 class CompilerError(RuntimeError):
     """Its message gives the cause and the cure."""
+
+
+def may_compile(*tensors: Tensor) -> bool:
+    """Whether compiled code may be given these tensors, which lie on one device."""
+    return (
+        tensors[0].device.type not in _broken
+        and "1" not in map(os.environ.get, ("TORCHDYNAMO_DISABLE", "TORCH_COMPILE_DISABLE"))
+        and not (torch.compiler.is_compiling() or torch.jit.is_tracing())
+        and all(map(_is_plain, tensors))
+    )
+
+
+def _is_plain(tensor: Tensor) -> bool:
+    """Whether its memory is all that there is to it. A kernel would drop a tangent, or the axis of a `vmap`."""
+    try:
+        return type(tensor) in (Tensor, torch.nn.Parameter) and not is_transformed(tensor) and tensor.data_ptr() != 0
+    except RuntimeError:
+        return False
+
+
+def give_up(device: str, error: Exception) -> None:
+    """Say why, and compile no more for this kind of device."""
+    _broken.add(device)
+    first_line = str(error).strip().partition("\n")[0]
+    cause = first_line if isinstance(error, CompilerError) else f"{type(error).__name__}: {first_line}"
+    _log.warning("The solver runs unfused, with the same result but several times slower: %s", cause)
 
 
 @functools.cache
