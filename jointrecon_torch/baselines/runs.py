@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 from torch import Tensor
@@ -42,6 +43,8 @@ class Iterate(NamedTuple):
     reason: str = ""
     history: tuple[Convergence, ...] = ()
     unconverged: Tensor | None = None
+    prediction: Callable[[], Tensor] | None = None
+    """Gives K u, if the solver has it at hand."""
 
 
 Run = Iterator[dict[int, Iterate]]
@@ -109,8 +112,11 @@ class Task:
             histories = [(*h, replace(ending, misfit=m)) for h, m in zip(histories, misfits, strict=True)]
             met = prior.settings.tolerance is not None and bool(ending.converged.all())
             reason = "met the tolerance" if met else COMPLETED if count == limit else ""
-            rows = zip(indices, stack.split(state.image), histories, strict=True)
-            yield {index: Iterate(u, count, reason, history, unconverged) for index, u, history in rows}
+            predictions = [
+                partial(term.prediction, own) for term, own in zip(stack.terms, state.data.dual, strict=True)
+            ]
+            rows = zip(indices, stack.split(state.image), histories, predictions, strict=True)
+            yield {index: Iterate(u, count, reason, history, unconverged, known) for index, u, history, known in rows}
             if met:
                 return
 
@@ -144,9 +150,9 @@ def follow(channels: Sequence[Channel], runs: Iterable[Run], parameters: dict[st
             ndim=len(channels[0].shape),
         )
         if stop or finished:
-            result = with_fit_checked(
-                result, channels, [c.operator(u) for c, u in zip(channels, result.images, strict=True)]
-            )
+            pairs = zip(channels, rows, strict=True)
+            predictions = [row.prediction() if row.prediction else c.operator(row.image) for c, row in pairs]
+            result = with_fit_checked(result, channels, predictions)
         if stop:
             return result
         stop = asks_to_stop(callback, result)

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from jointrecon_torch.tensors import Shape, last_axes, safe_divide
+from jointrecon_torch.tensors import Shape, last_axes, safe_divide, safe_sqrt, squared_magnitude
 
 _ITERATIONS = 30
 
@@ -25,10 +25,15 @@ def irregular(shape: Sequence[int]) -> Tensor:
     return index.square().cos().reshape(tuple(shape))
 
 
+def _norm(vector: Tensor, axes: Sequence[int]) -> Tensor:
+    """torch's own is ten times slower for complex numbers."""
+    return safe_sqrt(squared_magnitude(vector).sum(tuple(axes), keepdim=True))
+
+
 def largest_eigenvalue(apply: Callable[[Tensor], Tensor], start: Tensor) -> Tensor:
     """A close bound for a positive semi-definite map, by Lanczos's method. If it returns a batch, one for each."""
     axes = last_axes(start.ndim)
-    vector, previous = start / torch.linalg.vector_norm(start), torch.zeros_like(start)
+    vector, previous = start / _norm(start, axes), torch.zeros_like(start)
     value = length = start.real.new_zeros(())
     diagonal, below, done = [], [], value.bool()
     for _ in range(_ITERATIONS):
@@ -36,7 +41,7 @@ def largest_eigenvalue(apply: Callable[[Tensor], Tensor], start: Tensor) -> Tens
         diagonal.append((vector.conj() * image).real.sum(axes, keepdim=True))
         image = image - diagonal[-1] * vector - length * previous
         # In units of the diagonal, so that squares neither overflow nor vanish.
-        length = diagonal[0] * torch.linalg.vector_norm(safe_divide(image, diagonal[0]), dim=axes, keepdim=True)
+        length = diagonal[0] * _norm(image * safe_divide(1, diagonal[0]), axes)
         below.append(length)
         # The value would need only one triangle, but its gradient needs both.
         lower = torch.stack(below, -1)[..., :-1].diag_embed(-1)
@@ -46,5 +51,5 @@ def largest_eigenvalue(apply: Callable[[Tensor], Tensor], start: Tensor) -> Tens
         done = done | (value - earlier <= 0.01 * value) | (length <= 1e-4 * value)
         if bool(done.all()):
             break
-        vector, previous = safe_divide(image, length), vector
+        vector, previous = image * safe_divide(1, length), vector
     return _MARGIN * value

@@ -1,14 +1,16 @@
 """One channel's part in Algorithm 2: what it is asked to do, and its step."""
 
+import functools
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Literal
 
 import torch
 from torch import Tensor
 
 from jointrecon_torch.model.edges import lend
+from jointrecon_torch.operators.derived import Derived
 from jointrecon_torch.solvers.additions.protocol import Addition, Lender, Memory, Step
 from jointrecon_torch.solvers.automatic.holdout import Holdout, weighed
 from jointrecon_torch.solvers.automatic.noise import Noise
@@ -75,6 +77,7 @@ class ChannelRun:
     noise: Noise
     settings: ChannelSettings
     holdout: Holdout | None
+    _lent: Derived = field(default_factory=Derived)
 
     def start(self, subgradient: Tensor | None) -> ChannelState:
         """A rough image, with the given subgradient or 0."""
@@ -91,7 +94,7 @@ class ChannelRun:
         step, memories = self._step(state, lenders)
         for label, addition in self.settings.additions.items():
             step = _checked(addition.before(step, memories[label]), step, addition)
-        foreign = [lend(other.edges, other.image, step.image, len(step.channel.shape)) for other in step.lenders]
+        foreign = [self._borrowed(index, other, step.image) for index, other in enumerate(step.lenders)]
         solved, convergence = self._solved(step, foreign)
         twin = None
         if state.twin is not None:
@@ -115,6 +118,13 @@ class ChannelRun:
             twin = self._beside(step, state.twin or self.holdout.twin.start())
         step, _ = self._hooked("finish", step, twin, memories)
         return replace(state, estimate=_estimate_of(step), memories=memories)
+
+    def _borrowed(self, index: int, lender: Lender, image: Tensor) -> Tensor:
+        """A complex lender that has finished would otherwise have its phase found anew at each step."""
+        edges = functools.partial(lend, lender.edges, lender.image, image, len(self.subproblem.channel.shape))
+        if image.is_complex() or not lender.edges.is_complex():
+            return edges()
+        return self._lent.get(str(index), edges, (lender.edges, lender.image))
 
     def _beside(self, step: Step, twin: Estimate) -> Step:
         """The same step for the twin."""

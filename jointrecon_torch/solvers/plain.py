@@ -8,7 +8,7 @@ from torch import Tensor
 
 from jointrecon_torch.model.channel import Channel
 from jointrecon_torch.operators.conjugate_gradients import conjugate_gradients
-from jointrecon_torch.tensors import last_axes, safe_divide
+from jointrecon_torch.tensors import last_axes, safe_divide, squared_magnitude
 
 _SUBSET_COUNTS = 50_000
 """With fewer in a subset, some voxels lie on none of their lines, and OSEM sets those to 0 for good."""
@@ -102,6 +102,13 @@ def least_squares(channel: Channel, signal: Tensor, iterations: int) -> Tensor:
         return operator.gram(image) if weights is None else operator.adjoint(weights * operator(image))
 
     right = operator.adjoint(signal if weights is None else weights * signal)
+    if iterations == 1 and density is not None:
+        # One step needs only its length, which spares a back-projection.
+        axes = last_axes(len(channel.shape))
+        direction = right * safe_divide(1, right.detach().abs().amax(axes, keepdim=True))
+        energy = squared_magnitude(direction).sum(axes, keepdim=True)
+        curvature = (weights * squared_magnitude(operator(direction))).sum(last_axes(len(operator.data_shape)))
+        return right * safe_divide(energy, curvature.reshape(energy.shape))
     return conjugate_gradients(normal, right, iterations, len(channel.shape))
 
 

@@ -6,6 +6,7 @@ import torch
 from scipy import ndimage, sparse
 
 import jointrecon_torch as jr
+from jointrecon_torch.operators.sparse import SparseMatrix
 from tests.operators.checks import check_operator
 from tests.solvers.problems import difference_matrices
 
@@ -107,3 +108,13 @@ def test_user_functions_compose_before_their_first_call():
 def test_errors_name_the_cause(call, message):
     with pytest.raises((ValueError, TypeError), match=message):
         call()
+
+
+@pytest.mark.parametrize("width", [1, 2, 3, 4, 8, 16, 24])
+def test_a_sparse_product_is_the_dense_one_and_the_same_without_a_compiler(monkeypatch, width):
+    dense, columns = torch.randn(43, 50) * (torch.rand(43, 50) < torch.rand(43, 1) - 0.1), torch.randn(50, width)
+    matrix = SparseMatrix(sparse.csr_array(dense.numpy()))
+    product = matrix(columns)
+    torch.testing.assert_close(product, dense @ columns)
+    monkeypatch.setenv("TORCH_COMPILE_DISABLE", "1")
+    torch.testing.assert_close(matrix(columns), product, rtol=1e-6, atol=1e-6)

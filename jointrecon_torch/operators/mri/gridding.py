@@ -44,7 +44,7 @@ def plan_gridding(trajectory: Tensor, to_radians: tuple[float, ...], shape: Shap
     """Plan for the points `(..., ndim)`, in their precision and on their device, and scaled as the unitary FFT."""
     points = trajectory.reshape(-1, len(shape)).double().unbind(1)
     cycles = (k * (factor * size / (2 * math.pi)) for k, factor, size in zip(points, to_radians, shape, strict=True))
-    axes = [_plan_axis(k, size, is_learnable(trajectory)) for k, size in zip(cycles, shape, strict=True)]
+    axes = [_plan_axis(k, size, trajectory) for k, size in zip(cycles, shape, strict=True)]
     grid, apodisations, neighbours, weights = zip(*axes, strict=True)
 
     count, cells = len(points[0]), math.prod(grid)
@@ -89,15 +89,15 @@ def _differentiable(columns: Tensor, values: Tensor, cells: int) -> tuple[Map, M
     return interpolate, scatter
 
 
-def _plan_axis(cycles: Tensor, size: int, learnable: bool) -> tuple[int, np.ndarray, Tensor, Tensor]:
+def _plan_axis(cycles: Tensor, size: int, trajectory: Tensor) -> tuple[int, np.ndarray, Tensor, Tensor]:
     """The grid's size, the apodisation, and each sample's neighbours on the grid with their weights."""
     # An axis that is sampled on the grid, as across a stack of spirals, needs no interpolation.
-    if not learnable and (cycles - cycles.round()).abs().max() < 5e-5:
+    if not is_learnable(trajectory) and (cycles - cycles.round()).abs().max() < 5e-5:
         return size, np.ones(size), cycles.round()[:, None], torch.ones_like(cycles)[:, None]
     grid, sharpness, apodisation = _kernel(size)
     position = cycles[:, None] * (grid / size)
     neighbours = (position.detach() - _WIDTH / 2).floor() + torch.arange(1, _WIDTH + 1, device=cycles.device)
-    distance = position - neighbours
+    distance = (position - neighbours).to(trajectory.dtype)
     bessel = torch.special.i0(sharpness * (1 - (2 * distance / _WIDTH) ** 2).clamp(min=1e-12).sqrt())
     fade = ((_WIDTH / 2 - distance.abs()) / _FADE).clamp(max=1)
     return grid, apodisation, neighbours, bessel * (fade**2 * (3 - 2 * fade)) / float(np.i0(sharpness))

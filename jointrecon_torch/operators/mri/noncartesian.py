@@ -20,6 +20,9 @@ _DENSITY_ITERATIONS = 20
 # Measured: the matrix entries for each voxel of the doubled grid above which the Toeplitz form is quicker.
 _TOEPLITZ_BREAK_EVEN = 8
 
+_AT_ONCE, _CACHED_CELLS = 4, range(2**16, 2**19)
+"""Measured: on grids of this many cells, so many coils at a time are the quickest."""
+
 
 class NonCartesianMRI(CoilEncoding):
     """Maps an image to one sample for each point of a trajectory, scaled as the unitary FFT.
@@ -81,26 +84,39 @@ class NonCartesianMRI(CoilEncoding):
 
     def _forward(self, x: Tensor) -> Tensor:
         plan = self._plan
-        return self._sample(plan, self._spread(x * plan.apodisation))
+        x = x * plan.apodisation
+        parts = [self._sample(plan, self._spread(x, coils)) for coils in self._turns(plan, x)]
+        return parts[0] if len(parts) == 1 else torch.cat(parts, -len(self.data_shape))
 
     def _adjoint(self, y: Tensor) -> Tensor:
-        plan = self._plan
-        return self._combine(self._unsample(plan, y)) * plan.apodisation
+        plan, samples = self._plan, [slice(None)] * len(self._samples)
+        parts = (
+            self._combine(self._unsample(plan, y[..., coils, *samples[self.coils is None :]]), coils)
+            for coils in self._turns(plan, y)
+        )
+        return functools.reduce(torch.add, parts) * plan.apodisation
+
+    def _turns(self, plan: Gridding, given: Tensor) -> list[slice]:
+        """A CPU takes a few coils at a time, if their grids then stay in its cache."""
+        if self.coils is None or not given.is_cpu or math.prod(plan.grid) not in _CACHED_CELLS:
+            return [slice(None)]
+        return [slice(first, first + _AT_ONCE) for first in range(0, self.data_shape[0], _AT_ONCE)]
 
     def _sample(self, plan: Gridding, images: Tensor) -> Tensor:
         batch, images = images.shape[: -len(self.shape)], images.reshape(-1, *self.shape)
         grid = images.new_zeros(len(images), *plan.grid)
         for part, corner in _corners(self.shape, plan.grid):
             grid[:, *corner] = images[:, *part]
-        spectra = torch.fft.fftn(grid, dim=last_axes(len(self.shape)))
+        grid = torch.fft.fftn(grid, dim=last_axes(len(self.shape)))
         # Coils and batch go last, so that one pass over the matrix serves them all.
-        samples = plan.interpolate(_moved(spectra, 0, -1).flatten(0, -2))
+        grid = _moved(grid, 0, -1)
+        samples = plan.interpolate(grid.flatten(0, -2))
         return _moved(samples.view(*self._samples, -1), -1, 0).view(*batch, *self._samples)
 
     def _unsample(self, plan: Gridding, y: Tensor) -> Tensor:
         samples = _moved(y.reshape(-1, *self._samples), 0, -1).flatten(0, -2)
-        spectra = _moved(plan.scatter(samples).view(*plan.grid, -1), -1, 0)
-        grid = torch.fft.ifftn(spectra, dim=last_axes(len(self.shape)), norm="forward")
+        grid = _moved(plan.scatter(samples).view(*plan.grid, -1), -1, 0)
+        grid = torch.fft.ifftn(grid, dim=last_axes(len(self.shape)), norm="forward")
         images = grid.new_empty(len(grid), *self.shape)
         for part, corner in _corners(self.shape, plan.grid):
             images[:, *part] = grid[:, *corner]

@@ -13,6 +13,9 @@ from jointrecon_torch.operators.pet.scanners import Scanner
 
 _LINES_PER_CHUNK = 2048
 
+_TILE = 8
+"""The matrix numbers the pixels in squares of this width, so that a line's pixels lie close together in memory."""
+
 
 def system_matrix(scanner: Scanner, shape: tuple[int, ...], voxel_size: tuple[float, ...]) -> dict[str, np.ndarray]:
     """The arrays of the reduced matrix M and of its transpose, in CSR form.
@@ -28,9 +31,10 @@ def system_matrix(scanner: Scanner, shape: tuple[int, ...], voxel_size: tuple[fl
         lines, family, copy = _families(angle, offset, copies)
         if len(lines) * copies <= 1.5 * len(angle):
             break
-    matrix = _joseph(lines, shape, voxel_size, scanner.radius)
-    transpose = matrix.T.tocsr()
-    mirrored = _mirror_images(shape, copies)
+    rows, columns = np.indices(shape).reshape(2, -1) // _TILE
+    order = np.lexsort((columns, rows))
+    transpose = _joseph(lines, shape, voxel_size, scanner.radius).T.tocsr()[order]
+    matrix, mirrored = transpose.T.tocsr(), _mirror_images(shape, copies)[order]
     return {
         "mirrored": mirrored.astype(np.int32),
         "unmirrored": (mirrored.argsort(axis=0) * copies + np.arange(copies)).T.astype(np.int32, order="C"),
