@@ -154,7 +154,8 @@ def _earlier_files(folder: Path, names: list[str]) -> list[str]:
         return []
     # Matching against the folder's own entries keeps an edited list from leading elsewhere.
     present = [path.name for path in folder.iterdir() if path.is_file() and path.name in names]
-    return sorted(present, key=lambda name: name != MANIFEST)
+    # The manifest counts even if another command has just moved it away: whoever cannot move it must touch nothing.
+    return [MANIFEST, *(name for name in present if name != MANIFEST)]
 
 
 def _write(

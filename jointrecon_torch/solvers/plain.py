@@ -102,7 +102,7 @@ def least_squares(channel: Channel, signal: Tensor, iterations: int) -> Tensor:
         return operator.gram(image) if weights is None else operator.adjoint(weights * operator(image))
 
     right = operator.adjoint(signal if weights is None else weights * signal)
-    if iterations == 1 and density is not None:
+    if iterations == 1 and weights is not None:
         # One step needs only its length, which spares a back-projection.
         axes = last_axes(len(channel.shape))
         direction = right * safe_divide(1, right.detach().abs().amax(axes, keepdim=True))

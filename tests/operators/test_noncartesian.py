@@ -5,6 +5,7 @@ import sys
 import pytest
 import torch
 
+from jointrecon_torch import Channel, Gaussian, plain_reconstruction
 from jointrecon_torch.operators.mri.cartesian import CartesianMRI
 from jointrecon_torch.operators.mri.noncartesian import NonCartesianMRI
 from jointrecon_torch.simulation import radial_trajectory, spiral_trajectory
@@ -145,14 +146,14 @@ def test_coils_in_turns_give_what_each_gives_alone():
     """On a grid that is large enough for turns."""
     shape, points = (180, 170), torch.rand(50, 2) - 0.5
     coils, image, data = (torch.randn(size, dtype=torch.cfloat) for size in ((6, *shape), (2, *shape), (2, 6, 50)))
-    whole, one = (jr.NonCartesianMRI(points, shape, "cycles_per_voxel", maps) for maps in (coils, None))
+    whole, one = (NonCartesianMRI(points, shape, "cycles_per_voxel", maps) for maps in (coils, None))
     torch.testing.assert_close(whole(image), one(image[:, None] * coils))
     torch.testing.assert_close(whole.H(data), (coils.conj() * one.H(data)).sum(1))
 
 
 def test_one_step_of_least_squares_is_the_best_multiple_of_the_gridded_image():
-    operator = jr.NonCartesianMRI(torch.rand(90, 2).double() - 0.5, (8, 7), "cycles_per_voxel")
+    operator = NonCartesianMRI(torch.rand(90, 2).double() - 0.5, (8, 7), "cycles_per_voxel")
     data, root = torch.randn(90, dtype=torch.cdouble), operator.sample_weights().sqrt()
     gridded = operator.H(root**2 * data)
     factor = torch.linalg.lstsq((root * operator(gridded))[:, None], (root * data)[:, None]).solution
-    torch.testing.assert_close(jr.plain_reconstruction(jr.Channel(operator, jr.Gaussian(data)), 1), factor * gridded)
+    torch.testing.assert_close(plain_reconstruction(Channel(operator, Gaussian(data)), 1), factor * gridded)

@@ -98,10 +98,10 @@ class CartesianMRI(CoilEncoding):
         return kspace * mask.to(kspace.real.dtype) if mask.is_floating_point() else torch.where(mask.bool(), kspace, 0)
 
     def _forward(self, x: Tensor) -> Tensor:
-        return self._masked(centred_fft(self._spread(x), last_axes(len(self.shape))))
+        return self._masked(centred_fft(self._spread(x, self.coils), last_axes(len(self.shape))))
 
     def _adjoint(self, y: Tensor) -> Tensor:
-        return self._combine(centred_ifft(self._masked(y), last_axes(len(self.shape))))
+        return self._combine(centred_ifft(self._masked(y), last_axes(len(self.shape))), self.coils)
 
     def _gram(self, x: Tensor) -> Tensor:
         if self.learns:

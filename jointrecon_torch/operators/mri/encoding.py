@@ -57,21 +57,17 @@ class CoilEncoding(LinearOperator):
     def _coils_of_case(self, index: tuple[int, ...]) -> Tensor | None:
         return None if self.coils is None else case_of(self.coils, index, len(self.shape) + 1)
 
-    def _spread(self, image: Tensor, which: slice = slice(None)) -> Tensor:
-        """The image as each coil sees it."""
-        if self.coils is None:
+    def _spread(self, image: Tensor, coils: Tensor | None) -> Tensor:
+        """The image as each of these coils sees it."""
+        if coils is None:
             return image
-        return image.unsqueeze(self._coil_axis) * self._some_coils(which, image)
+        return image.unsqueeze(self._coil_axis) * with_precision(coils, image.dtype.to_real())
 
-    def _combine(self, images: Tensor, which: slice = slice(None)) -> Tensor:
+    def _combine(self, images: Tensor, coils: Tensor | None) -> Tensor:
         """The adjoint of `_spread`."""
-        if self.coils is None:
+        if coils is None:
             return images
-        return (images * self._some_coils(which, images).conj()).sum(self._coil_axis)
-
-    def _some_coils(self, which: slice, like: Tensor) -> Tensor:
-        assert self.coils is not None
-        return with_precision(self.coils[..., which, *[slice(None)] * len(self.shape)], like.dtype.to_real())
+        return (images * with_precision(coils, images.dtype.to_real()).conj()).sum(self._coil_axis)
 
     def _gain(self) -> Tensor | float:
         """The squared norm of `_spread`."""

@@ -85,22 +85,21 @@ class NonCartesianMRI(CoilEncoding):
     def _forward(self, x: Tensor) -> Tensor:
         plan = self._plan
         x = x * plan.apodisation
-        parts = [self._sample(plan, self._spread(x, coils)) for coils in self._turns(plan, x)]
+        parts = [self._sample(plan, self._spread(x, coils)) for coils in self._turns(plan)]
         return parts[0] if len(parts) == 1 else torch.cat(parts, -len(self.data_shape))
 
     def _adjoint(self, y: Tensor) -> Tensor:
-        plan, samples = self._plan, [slice(None)] * len(self._samples)
-        parts = (
-            self._combine(self._unsample(plan, y[..., coils, *samples[self.coils is None :]]), coils)
-            for coils in self._turns(plan, y)
-        )
-        return functools.reduce(torch.add, parts) * plan.apodisation
+        plan = self._plan
+        turns = self._turns(plan)
+        pairs = zip([y] if len(turns) == 1 else y.split(_AT_ONCE, -len(self.data_shape)), turns, strict=True)
+        images = (self._combine(self._unsample(plan, part), coils) for part, coils in pairs)
+        return functools.reduce(torch.add, images) * plan.apodisation
 
-    def _turns(self, plan: Gridding, given: Tensor) -> list[slice]:
+    def _turns(self, plan: Gridding) -> Sequence[Tensor | None]:
         """A CPU takes a few coils at a time, if their grids then stay in its cache."""
-        if self.coils is None or not given.is_cpu or math.prod(plan.grid) not in _CACHED_CELLS:
-            return [slice(None)]
-        return [slice(first, first + _AT_ONCE) for first in range(0, self.data_shape[0], _AT_ONCE)]
+        if self.coils is None or not self.coils.is_cpu or math.prod(plan.grid) not in _CACHED_CELLS:
+            return [self.coils]
+        return self.coils.split(_AT_ONCE, self._coil_axis)
 
     def _sample(self, plan: Gridding, images: Tensor) -> Tensor:
         batch, images = images.shape[: -len(self.shape)], images.reshape(-1, *self.shape)
@@ -127,9 +126,9 @@ class NonCartesianMRI(CoilEncoding):
             return super()._gram(x)
         # KᴴK convolves with the point spread function, which is exact on a grid of twice the size.
         axes, transfer = last_axes(len(self.shape)), self._derived("transfer", self._transfer, self.trajectory)
-        spectra = torch.fft.fftn(self._spread(x), transfer.shape, axes)
+        spectra = torch.fft.fftn(self._spread(x, self.coils), transfer.shape, axes)
         images = torch.fft.ifftn(spectra.mul_(transfer.to(spectra.dtype)), dim=axes)
-        image = self._combine(images[..., *map(slice, self.shape)])
+        image = self._combine(images[..., *map(slice, self.shape)], self.coils)
         return (image if x.is_complex() else image.real).contiguous()
 
     def _transfer(self) -> Tensor:
