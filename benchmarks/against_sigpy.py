@@ -21,10 +21,10 @@ from jointrecon_torch.app import Experiment, load
 
 TARGET, MOST_ITERATIONS = 0.78, 100
 
-SIGPY = {"steps": 8, "alpha": 1.4, "pace": 0.01, "reach": 10.0, "weight": 0.08}
+SIGPY = {"steps": 8, "alpha": 1.4, "pace": 0.01, "reach": 8.33, "weight": 0.08}
 SIGPY |= {"beta": 4.29, "mri_steps": 3, "mri_iterations": 5, "mri_reach": 0.4}
-OURS = {"steps": 2, "inner": 20, "alpha": 0.6, "weight": 0.01}
-OURS |= {"beta": 3.0, "mri_steps": 2, "mri_inner": 10, "mri_iterations": 5}
+OURS = {"steps": 2, "inner": 24, "alpha": 0.6, "weight": 0.01}
+OURS |= {"beta": 3.6, "mri_steps": 2, "mri_inner": 8, "mri_iterations": 5}
 """Both were found with `--search`."""
 
 Watch = Callable[[torch.Tensor], bool]
@@ -65,7 +65,7 @@ def work(settings: Settings) -> tuple[float, float]:
     """Of a PET and of an MRI iteration, in PET steps. The search counts these, so that no load misleads it."""
     if "inner" not in settings:
         return settings["steps"], 0.07 * settings["mri_steps"] + 0.3
-    return settings["steps"] * (1 + 0.02 * settings["inner"]) + 0.6, settings["mri_steps"] * (
+    return settings["steps"] * (1 + 0.015 * settings["inner"]) + 0.8, settings["mri_steps"] * (
         0.1 + 0.015 * settings["mri_inner"]
     ) + 1
 
@@ -85,7 +85,9 @@ def compare(subject: str, repeats: int, tune: bool) -> None:
     lent = partial(sigpy, projector_products(case.channels[0].operator))
     theirs, own = SIGPY, OURS
     if tune:
-        own, theirs = search(partial(cost, ours, case), OURS), search(partial(cost, lent, case), SIGPY)
+        own, theirs = (
+            search(partial(cost, solve, case), start, (2, 1.4, 1.2)) for solve, start in ((ours, OURS), (lent, SIGPY))
+        )
     weights = {name: theirs[name] for name in ("alpha", "beta", "weight", "mri_iterations")}
     runs = {
         "SigPy, CSR matrix": (partial(sigpy, sparse_products(case.channels[0].operator)), theirs),

@@ -30,14 +30,14 @@ SETTINGS: dict[str, dict[str, Settings]] = {
         "sigpy": {"weight": 0.00176, "sigma": 0.1, "sigma_tv": 0.01},
         "mrpro": {"weight": 0.00176, "sigma": 0.1, "sigma_tv": 0.01},
         "deepinv": {"weight": 0.003, "inner": 5, "tau": 0.51, "stepsize": 1.3},
-        "bart": {"weight": 0.003, "rho": 0.02, "inner": 3},
+        "bart": {"weight": 0.0015, "rho": 0.005, "inner": 4},
     },
     "radial": {
         "jointrecon": {"weight": 0.001, "inner": 10},
         "sigpy": {"weight": 0.0116, "sigma": 0.4, "sigma_tv": 0.0983},
         "mrpro": {"weight": 0.0116, "sigma": 0.4, "sigma_tv": 0.0983},
         "deepinv": {"weight": 0.0085, "inner": 5, "tau": 0.5, "stepsize": 1.3, "power": 1.0},
-        "bart": {"weight": 0.003, "rho": 0.02, "inner": 3, "power": 1.0},
+        "bart": {"weight": 0.006, "rho": 0.04, "inner": 2, "power": 1.0},
     },
 }
 """From coordinate searches like that of `--search`. SigPy has MRpro's, as their algorithms are the same."""
