@@ -3,13 +3,14 @@
     python benchmarks/against_sigpy.py [--search] [--subject subject05]
 
 A solve counts from loaded data and a built system matrix, includes its start image and step sizes, and excludes
-scoring. Each figure is the best of `--repeats` rounds, in which the solvers take turns. `--search` tunes both first.
+scoring. Each figure is the median of `--repeats` rounds, in which the solvers take turns. `--search` tunes both first.
 """
 
 import argparse
 import math
 from collections.abc import Callable
 from functools import partial
+from statistics import median, median_low
 
 import torch
 from common import CONFIGS, DATA
@@ -101,18 +102,20 @@ def compare(subject: str, repeats: int, tune: bool) -> None:
     print(
         f"{torch.get_num_threads()} thread(s)\n{'':24}{'seconds':>8}{'speed-up':>10}{'by round':>14}{'SSIM':>8}  steps"
     )
-    best = min(row[0][0] for row in rounds)
     for index, (name, (_, settings)) in enumerate(runs.items()):
-        (seconds, scores), ratios = min(row[index] for row in rounds), [row[0][0] / row[index][0] for row in rounds]
+        (seconds, scores), ratios = (
+            median_low(row[index] for row in rounds),
+            [row[0][0] / row[index][0] for row in rounds],
+        )
         spread, missed = f"{min(ratios):.1f} to {max(ratios):.1f}", ", MISSES THE TARGET" * (scores[-1] < TARGET)
-        figures = f"{seconds:8.2f}{best / seconds:10.1f}{spread:>14}{scores[-1]:8.4f}"
+        figures = f"{seconds:8.2f}{median(ratios):10.1f}{spread:>14}{scores[-1]:8.4f}"
         print(f"{name:24}{figures}  {len(scores)} × {settings['steps']}{missed}")
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--subject", default="subject04")
-    parser.add_argument("--repeats", type=int, default=5)
+    parser.add_argument("--repeats", type=int, default=7)
     parser.add_argument("--search", action="store_true", help="tune both first, which takes some minutes")
     options = parser.parse_args()
     compare(options.subject, options.repeats, options.search)

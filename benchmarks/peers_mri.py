@@ -13,8 +13,11 @@ import importlib
 import math
 import shutil
 import warnings
+from collections import defaultdict
 from functools import partial
 from itertools import product
+from operator import truediv
+from statistics import median
 
 import peers_solvers
 import torch
@@ -47,7 +50,9 @@ MAX_STEPS = 100
 
 def available(library: str) -> bool:
     if library == "bart":
-        return bool(shutil.which("bart")) or print("Skipping bart: it is not on the PATH.") or False
+        if not (found := shutil.which("bart")):
+            print("Skipping bart: it is not on the PATH.")
+        return bool(found)
     try:
         with warnings.catch_warnings(action="ignore"):
             _import_torchvision()
@@ -110,19 +115,20 @@ def compare(sampling: str, libraries: list[str], repeats: int, tune: bool) -> No
         steps[library] = steps_to(target, library, scan, settings) or MAX_STEPS
         runs[library] = partial(getattr(peers_solvers, library), scan, steps[library], None, **settings)
 
-    seconds, errors = {}, {}
+    seconds, errors = defaultdict(list), {}
     for _, given, library in product(range(repeats), (False, True), runs):
         scan.norm_given, watch = given, Stopwatch()
         image = runs[library]()
-        seconds[library, given] = min(seconds.get((library, given), math.inf), watch.seconds)
+        seconds[library, given].append(watch.seconds)
         errors[library] = scan.error(image)
 
-    print(f"{sampling}, to an error of {target}, {torch.get_num_threads()} thread(s)")
+    print(f"{sampling}, to an error of {target}, {torch.get_num_threads()} thread(s); medians of {repeats} rounds")
     print(f"{'':12}{'steps':>6}{'error':>8}{'seconds':>9}{'÷ ours':>8}{'norm given':>12}{'÷ ours':>8}")
-    ours = min(seconds["jointrecon", given] for given in (False, True))
     for library in runs:
-        whole, spared = (ours if library == "jointrecon" else seconds[library, given] for given in (False, True))
-        times = f"{whole:9.3f}{whole / ours:8.2f}{spared:12.3f}{spared / ours:8.2f}"
+        times = ""
+        for given, width in ((False, 9), (True, 12)):
+            ratios = map(truediv, seconds[library, given], seconds["jointrecon", given])
+            times += f"{median(seconds[library, given]):{width}.3f}{median(ratios):8.2f}"
         missed = "  MISSES THE TARGET" * (errors[library] > target)
         print(f"{library:12}{steps[library]:6}{errors[library]:8.4f}{times}{missed}", flush=True)
 
@@ -130,7 +136,7 @@ def compare(sampling: str, libraries: list[str], repeats: int, tune: bool) -> No
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--sampling", nargs="+", choices=list(TARGETS), default=list(TARGETS))
-    parser.add_argument("--repeats", type=int, default=3, help="the best of so many runs counts")
+    parser.add_argument("--repeats", type=int, default=7, help="rounds, in which the libraries take turns")
     parser.add_argument("--search", action="store_true", help="tune every library first, which takes some minutes")
     parser.add_argument("--only", nargs="+", default=list(SETTINGS["cartesian"]), help="these peers")
     options = parser.parse_args()

@@ -28,8 +28,15 @@ def map_tensors(function: Callable[[Any], Any], tree: Tree, leaf: type = Tensor)
 
 def tensors_in(tree: Any) -> list[Tensor]:
     """The tensors of `tree`, in a fixed order."""
-    found: list[Tensor] = []
-    map_tensors(found.append, tree)
+    found, waiting = [], [tree]
+    while waiting:
+        node = waiting.pop()
+        if isinstance(node, tuple | list):
+            waiting += reversed(node)
+        elif isinstance(node, Tensor):
+            found.append(node)
+        elif type(node) is dict or hasattr(type(node), "__dataclass_fields__"):
+            waiting += reversed((node if type(node) is dict else vars(node)).values())
     return found
 
 

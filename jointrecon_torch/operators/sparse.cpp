@@ -1,10 +1,11 @@
-// A CSR matrix times a few dense columns.
+// A CSR matrix, or its transpose, times a few dense columns.
 //
 // Each row is summed in its order, as `embedding_bag` does it, and so to the same bits. A sum has to wait for its
 // last addition, so several rows are summed side by side.
 
 struct Matrix { const int *offsets, *columns; const float* values; };
 
+typedef float One __attribute__((vector_size(4)));
 typedef float Two __attribute__((vector_size(8)));
 typedef float Four __attribute__((vector_size(16)));
 typedef float Eight __attribute__((vector_size(32)));
@@ -15,10 +16,17 @@ template <typename Row> struct Product {
   const Matrix matrix;
   const float* const dense;
 
-  __attribute__((always_inline)) Row added(Row sum, int entry) const {
-    const float weight = matrix.values[entry];
+  __attribute__((always_inline)) static Row row_of(const float* array, long long index) {
     Row row;
-    __builtin_memcpy(&row, dense + (long long)matrix.columns[entry] * width, sizeof row);
+    __builtin_memcpy(&row, array + index * width, sizeof row);
+    return row;
+  }
+
+  __attribute__((always_inline)) Row added(Row sum, int entry) const {
+    return added(sum, matrix.values[entry], row_of(dense, matrix.columns[entry]));
+  }
+
+  __attribute__((always_inline)) static Row added(Row sum, float weight, Row row) {
 #ifdef __FP_FAST_FMAF
     Row result;
 #pragma GCC unroll 16
@@ -51,11 +59,29 @@ template <typename Row> struct Product {
     }
     for (int row = rows / 4 * 4; row < rows; row++) Product{matrix, dense}.finish(Row{}, row, 0, result);
   }
+
+  // Adds to a result of zeros, on one thread. The transpose's own rows may be short, which is slow.
+  static void scatter(Matrix matrix, int rows, const float* dense, float* result, int) {
+    for (int row = 0; row < rows; row++) {
+      const Row given = row_of(dense, row);
+      for (int entry = matrix.offsets[row], end = matrix.offsets[row + 1]; entry < end; entry++) {
+        const long long column = matrix.columns[entry];
+        const Row sum = added(row_of(result, column), matrix.values[entry], given);
+        __builtin_memcpy(result + column * width, &sum, sizeof sum);
+      }
+    }
+  }
 };
 
+typedef void (*Function)(Matrix, int, const float*, float*, int);
+
+template <typename Row> static Function chosen(int transposed) {
+  return transposed ? Product<Row>::scatter : Product<Row>::run;
+}
+
 extern "C" void multiply(const int* offsets, const int* columns, const float* values, const float* dense,
-                         float* result, int rows, int width, int threads) {
-  const auto run = width == 2 ? Product<Two>::run : width == 4 ? Product<Four>::run
-                 : width == 8 ? Product<Eight>::run : Product<Sixteen>::run;
+                         float* result, int rows, int width, int transposed, int threads) {
+  const auto run = (width == 1 ? &chosen<One> : width == 2 ? &chosen<Two> : width == 4 ? &chosen<Four>
+                  : width == 8 ? &chosen<Eight> : &chosen<Sixteen>)(transposed);
   run({offsets, columns, values}, rows, dense, result, threads);
 }

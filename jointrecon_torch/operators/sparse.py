@@ -3,6 +3,7 @@
 import ctypes
 import functools
 import warnings
+from collections.abc import Callable
 from importlib import resources
 from typing import Any
 
@@ -26,7 +27,7 @@ class SparseMatrix(Constant):
     """A real or complex CSR matrix, with int32 indices wherever they fit.
 
     The three arrays are ordinary buffers, since sparse tensors can be neither copied nor shared with the
-    workers of a `DataLoader`. For the adjoint, store the transpose as a second matrix.
+    workers of a `DataLoader`.
     """
 
     offsets: Tensor
@@ -48,38 +49,56 @@ class SparseMatrix(Constant):
 
     def forward(self, dense: Tensor) -> Tensor:
         """The product with `(columns, k)`, as `(rows, k)`."""
+        return self._in_parts(self._product, dense)
+
+    def transposed(self) -> Callable[[Tensor], Tensor]:
+        """The product with the transpose, which is stored only once it is needed."""
+
+        @functools.cache
+        @torch.inference_mode(False)
+        def stored() -> "SparseMatrix":
+            from scipy import sparse
+
+            arrays = (array.cpu().numpy() for array in (self.values, self.columns, self.offsets))
+            return SparseMatrix(sparse.csr_array(tuple(arrays), self.size).T.tocsr()).to(self.values.device)
+
+        def product(dense: Tensor) -> Tensor:
+            if not _is_single(dense) or dense.shape[1] not in (1, *_NARROW):
+                return stored()._product(dense)
+            alone = dense.shape[1] <= 2 or torch.get_num_threads() == 1
+            if alone and (result := self._compiled(dense, transposed=True)) is not None:
+                return result
+            return stored()._in_order(dense)
+
+        return functools.partial(self._in_parts, product)
+
+    def _in_parts(self, product: Callable[[Tensor], Tensor], dense: Tensor) -> Tensor:
+        """A real matrix takes real and imaginary parts as columns of their own."""
         if dense.is_complex() and not self.values.is_complex():
             pairs = torch.view_as_real(dense.resolve_conj().contiguous()).flatten(1)
-            return torch.view_as_complex(self(pairs).unflatten(1, (-1, 2)))
-        dense = dense.to(self.values.dtype).resolve_conj().contiguous()
-        single, width = dense.is_cpu and dense.dtype == torch.float32, dense.shape[1]
-        if single and width in _NARROW and (product := self._compiled_product(dense)) is not None:
-            return product
-        if single and (width >= _WIDE or width in _NARROW):
-            return functional.embedding_bag(
-                self.columns,
-                dense,
-                self.offsets,
-                mode="sum",
-                per_sample_weights=self.values,
-                include_last_offset=True,
-            )
+            return torch.view_as_complex(self._in_parts(product, pairs).unflatten(1, (-1, 2)))
+        return product(dense.to(self.values.dtype).resolve_conj().contiguous())
+
+    def _product(self, dense: Tensor) -> Tensor:
+        if _is_single(dense) and (dense.shape[1] >= _WIDE or dense.shape[1] in _NARROW):
+            return self._in_order(dense)
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
-            matrix = torch.sparse_csr_tensor(
-                self.offsets,
-                self.columns,
-                self.values,
-                self.size,
-                device=dense.device,
-                check_invariants=False,
-            )
+            arrays = (self.offsets, self.columns, self.values)
+            matrix = torch.sparse_csr_tensor(*arrays, self.size, device=dense.device, check_invariants=False)
         # A product with a vector is several times quicker than one with a single column.
-        return (matrix @ dense[:, 0])[:, None] if width == 1 else matrix @ dense
+        return (matrix @ dense[:, 0])[:, None] if dense.shape[1] == 1 else matrix @ dense
 
-    def _compiled_product(self, dense: Tensor) -> Tensor | None:
-        arrays = (self.offsets, self.columns, self.values, dense)
-        fits = self.columns.dtype == torch.int32 and len(dense) == self.size[1] and all(a.is_cpu for a in arrays)
+    def _in_order(self, dense: Tensor) -> Tensor:
+        """Sums each row from its first entry to its last, with or without a compiler."""
+        if dense.shape[1] in _NARROW and (result := self._compiled(dense, transposed=False)) is not None:
+            return result
+        options: Any = {"mode": "sum", "per_sample_weights": self.values, "include_last_offset": True}
+        return functional.embedding_bag(self.columns, dense, self.offsets, **options)
+
+    def _compiled(self, dense: Tensor, transposed: bool) -> Tensor | None:
+        arrays, (made, taken) = (self.offsets, self.columns, self.values, dense), self.size[:: -1 if transposed else 1]
+        fits = self.columns.dtype == torch.int32 and len(dense) == taken and all(array.is_cpu for array in arrays)
         if not fits or is_tracked(dense) or is_tracked(self.values) or not may_compile(*arrays):
             return None
         try:
@@ -87,13 +106,18 @@ class SparseMatrix(Constant):
         except Exception as error:
             give_up("cpu", error)
             return None
-        result = dense.new_empty(self.size[0], dense.shape[1])
-        multiply(*(array.data_ptr() for array in (*arrays, result)), *result.shape, torch.get_num_threads())
+        result = (dense.new_zeros if transposed else dense.new_empty)(made, dense.shape[1])
+        addresses = (array.data_ptr() for array in (*arrays, result))
+        multiply(*addresses, self.size[0], dense.shape[1], transposed, torch.get_num_threads())
         return result
+
+
+def _is_single(dense: Tensor) -> bool:
+    return dense.is_cpu and dense.dtype == torch.float32
 
 
 @functools.cache
 def _kernel() -> Any:
     multiply = library_of(resources.files(__package__).joinpath("sparse.cpp").read_text("utf-8")).multiply
-    multiply.argtypes, multiply.restype = [ctypes.c_void_p] * 5 + [ctypes.c_int] * 3, None
+    multiply.argtypes, multiply.restype = [ctypes.c_void_p] * 5 + [ctypes.c_int] * 4, None
     return multiply

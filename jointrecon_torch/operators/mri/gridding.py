@@ -65,7 +65,8 @@ def _constant(columns: Tensor, values: Tensor, cells: int) -> tuple[Map, Map]:
     offsets = np.arange(len(indices) + 1, dtype=indices.dtype) * indices.shape[1]
     matrix = sparse.csr_array((values.cpu().numpy().ravel(), indices.ravel(), offsets), shape=(len(indices), cells))
     matrix.sum_duplicates()
-    forth, back = (_on_batches(SparseMatrix(part).to(values.device)) for part in (matrix, matrix.T.tocsr()))
+    stored = SparseMatrix(matrix).to(values.device)
+    forth, back = _on_batches(stored), _on_batches(stored.transposed())
     return functools.partial(linear, forth, back), functools.partial(linear, back, forth)
 
 

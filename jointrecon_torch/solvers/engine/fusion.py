@@ -66,7 +66,7 @@ def _by_kernels(step: Step[Carried], constants: tuple[Any, ...], variables: Carr
     def plainly(given: Sequence[Tensor]) -> list[Tensor]:
         return tensors_in(_as_it_is(step, *with_tensors((constants, variables), given), count))
 
-    tensors = [t.to(dtype).contiguous() for t in tensors]
+    tensors = [(t if t.dtype == dtype else t.to(dtype)).contiguous() for t in tensors]
     if recorded:
         return with_tensors(variables, _Repeated.apply(*kernels, plainly, count, carried, *tensors))
     kernels[0].advance(tensors, count)

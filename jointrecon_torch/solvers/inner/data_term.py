@@ -88,14 +88,16 @@ class ChannelTerm(Term):
 
     def begin(self, image: Tensor) -> DataState:
         prediction = self.channel.operator(image)
-        return self.ascend(DataState(self._first_dual(prediction), prediction, image, 0 * self.pace), image)
+        return self._towards(DataState(self._first_dual(prediction), prediction, image, 0 * self.pace), prediction)
 
     def _first_dual(self, prediction: Tensor) -> Tensor:
         return torch.zeros_like(prediction)
 
     def ascend(self, state: DataState, image: Tensor) -> DataState:
+        return self._towards(state, self.channel.operator(image))
+
+    def _towards(self, state: DataState, prediction: Tensor) -> DataState:
         channel = self.channel
-        prediction = channel.operator(image)
         step = self._per_case(self.pace) * self.steps.rows
         dual = channel.fidelity.conjugate_prox(state.dual + step * (2 * prediction - state.prediction), step)
         return DataState(dual, prediction, channel.back_project(dual), state.theta)
