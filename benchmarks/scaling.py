@@ -44,7 +44,7 @@ def measure(batch, shape, voxel_size):
     return {
         "seconds": seconds,
         "before": before * 1024 / 1e9,
-        "estimate": memory.estimate(channels, [memory.Demand(1)] * 2) / 1e9,
+        "estimate": memory.estimate(channels, [memory.Demand(1, repeated=True)] * 2) / 1e9,
     }
 
 
