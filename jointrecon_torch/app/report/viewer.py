@@ -27,11 +27,14 @@ def viewer_of(layers: Mapping[str, Panel], grid: Grid) -> dict[str, Any] | None:
     views = views_of(grid)
     under = next((i for i, panel in enumerate(panels) if panel.colours == "grey"), 0)
     others = [i for i in range(len(panels)) if i != under] or [under]
+    over = next((i for i in others if panels[i].colours == "hot"), others[0])
     script = (TEMPLATES / "viewer.js").read_text("utf-8")
     return {
         "labels": list(layers),
         "under": under,
-        "over": next((i for i in others if panels[i].colours == "hot"), others[0]),
+        "over": over,
+        # A blend of two images in the same colours could be taken for a result.
+        "fade": 50 * (panels[under].colours != panels[over].colours),
         "planes": [view.label.partition(",")[0] for view in views],
         "plane": max(range(len(views)), key=lambda i: views[i].of(panels[0].values).size),
         "step": step,

@@ -68,6 +68,10 @@ def views_of(grid: Grid, through: Sequence[int] | None = None) -> list[View]:
     views = []
     for axis, _ in axes:
         rows, columns = (pair for pair in axes if pair[0] != axis)
+        if grid.affine is None and extent[rows[0]] > 2 * extent[columns[0]]:
+            rows, columns = columns, rows  # A thin stack of slices would otherwise fill the page's height.
         index = grid.shape[axis] // 2 if through is None else through[axis]
         views.append(View(f"{names[axis]}, plane {index}", rows, columns, index, extent[columns[0]] / extent[rows[0]]))
-    return views
+    return (
+        views if grid.affine is not None else sorted(views, key=lambda view: -view.of(np.empty(grid.shape, bool)).size)
+    )

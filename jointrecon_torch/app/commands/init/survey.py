@@ -33,6 +33,7 @@ _NAMES = {
     "pet": "pet|fdg|suv|emission|activity|amyloid|tau",
 }
 CORRECTIONS = ("delayeds", "randoms", "scatter", "factors")
+_PAPERS = re.compile(r"^(licen[sc]e|readme)|\.(toml|txt|md)$", re.IGNORECASE)
 _MMR = RingScanner.mmr()
 
 
@@ -86,11 +87,7 @@ def _files_in(path: Path) -> list[Path]:
         return [path]
     files = sorted(own for own in path.rglob("[!.]*") if own.is_file())
     dicom = {file for file in files if is_dicom(file)}
-    others = [
-        file
-        for file in files
-        if file not in dicom and file.parent == path and file.suffix not in (".toml", ".txt", ".md")
-    ]
+    others = [file for file in files if file not in dicom and file.parent == path and not _PAPERS.search(file.name)]
     return [path] * bool(dicom) + others
 
 
