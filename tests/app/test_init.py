@@ -93,3 +93,10 @@ def test_nothing_is_replaced_unasked_and_no_scan_is_an_error(tmp_path):
 def test_public_scans(data_dir, pattern, missing):
     """A config without a mark has been loaded by the command itself."""
     assert init(*data_dir.glob(pattern))[1] == missing
+
+
+def test_labels_alone_give_a_scan_of_their_middle_axial_slice():
+    labels = np.pad(np.full((16, 20, 8), 2, "u1"), 4)
+    nibabel.save(nibabel.Nifti1Image(labels, np.diag([4.0, 4, 4, 1])), "labels.nii")
+    config, _, _ = init("labels.nii")
+    assert config["phantom"]["labels"] == {"file": "labels.nii", "index": ":, :, 8"}

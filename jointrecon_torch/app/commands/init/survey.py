@@ -101,10 +101,8 @@ def _read(path: Path, part: dict[str, Any], doubts: list[str]) -> Iterator[Item]
                     item.siblings = True
                     yield item
             return
-        every = choice.name == "series"
-        doubt = (
-            [] if every else [f"The file has more than one {choice.name}: {', '.join(map(str, choice.options[:20]))}."]
-        )
+        every, listed = choice.name == "series", ", ".join(map(str, choice.options[:20]))
+        doubt = [] if every else [f"The file has more than one {choice.name}: {listed}."]
         for option in choice.options if every else choice.options[:1]:
             yield from _read(path, part | {"select": part.get("select", {}) | {choice.name: option}}, doubts + doubt)
     except (ValueError, OSError) as error:
@@ -123,24 +121,17 @@ def _role(item: Item) -> str:
     def first(*allowed: str) -> str | None:
         return next((role for role in named if role in allowed), None)
 
+    if isinstance(contents, io.Sinogram):
+        return first(*CORRECTIONS) or ("factors" if "attenuation" in named else "counts")
+    if isinstance(contents, io.KSpace):
+        return "kspace"
     if not isinstance(contents, io.Image):
-        if isinstance(contents, io.Sinogram):
-            return first(*CORRECTIONS) or ("factors" if "attenuation" in named else "counts")
-        return (
-            "kspace"
-            if isinstance(contents, io.KSpace)
-            else "counts"
-            if isinstance(contents, io.Events)
-            else "normalisation"
-        )
+        return "counts" if isinstance(contents, io.Events) else "normalisation"
     array, placed = real_valued(contents.array), contents.voxel_size is not None
     if array.size < 8:
         return "unused"
-    if (
-        not np.iscomplexobj(array)
-        and ((array == 0) | (array == 1)).all()
-        and not first("factors", "counts", "delayeds")
-    ):
+    binary = not np.iscomplexobj(array) and ((array == 0) | (array == 1)).all()
+    if binary and not first("factors", "counts", "delayeds"):
         return first("lesion", "region") or ("region" if placed else "mask")
     if not placed:
         if role := first("trajectory", "coils", "noise"):
