@@ -49,10 +49,10 @@ def nodes_in(tree: Any) -> Iterator[Any]:
         yield from nodes_in(item)
 
 
-def with_tensors(tree: Tree, tensors: Any) -> Tree:
-    """A copy of `tree` that holds `tensors` instead of its own, in the order of `tensors_in`."""
+def with_tensors(tree: Tree, tensors: Any, leaf: type = Tensor) -> Tree:
+    """A copy of `tree` that holds `tensors` instead of its own, or of another `leaf`, in the order of `tensors_in`."""
     remaining = iter(tensors)
-    return map_tensors(lambda _: next(remaining), tree)
+    return map_tensors(lambda _: next(remaining), tree, leaf)
 
 
 def select_cases(chosen: Tensor, first: Tree, second: Tree) -> Tree:

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from jointrecon_torch.compiler import give_up, may_compile
 from jointrecon_torch.solvers.engine.kernels import Kernel, kernel_for, outline_of
+from jointrecon_torch.solvers.engine.program import Slot
 from jointrecon_torch.solvers.engine.symbols import Untraceable
 from jointrecon_torch.trees import map_tensors, tensors_in, with_tensors
 
@@ -63,8 +64,10 @@ def _by_kernels(step: Step[Carried], constants: tuple[Any, ...], variables: Carr
             give_up("cpu", error)
         return _as_it_is(step, constants, variables, count)
 
-    def plainly(given: Sequence[Tensor]) -> list[Tensor]:
-        return tensors_in(_as_it_is(step, *with_tensors((constants, variables), given), count))
+    # Autograd holds on to this, so it must hold no tensor.
+    def plainly(given: Sequence[Tensor], split: int = len(constants)) -> list[Tensor]:
+        filled = with_tensors(outline, given, Slot)
+        return tensors_in(_as_it_is(step, filled[:split], filled[split:], count))
 
     tensors = [(t if t.dtype == dtype else t.to(dtype)).contiguous() for t in tensors]
     if recorded:
