@@ -10,6 +10,8 @@ import shutil
 import subprocess
 import sys
 import tempfile
+from collections.abc import Callable
+from importlib import resources
 from pathlib import Path
 
 import numpy as np
@@ -17,7 +19,7 @@ import torch
 from torch import Tensor
 
 from jointrecon_torch.cache import Arrays, cached_arrays, digest
-from jointrecon_torch.tracking import is_transformed
+from jointrecon_torch.tracking import is_tracked, is_transformed
 
 # Without contraction, a product and a sum are rounded one by one, as they are by tensor operations.
 _FLAGS = "-O2 -std=c++14 -shared -fPIC -fopenmp-simd -ffp-contract=off -fno-math-errno -fno-trapping-math"
@@ -65,6 +67,22 @@ def give_up(device: str, error: Exception) -> None:
     first_line = str(error).strip().partition("\n")[0]
     cause = first_line if isinstance(error, CompilerError) else f"{type(error).__name__}: {first_line}"
     _log.warning("The solver runs unfused, with the same result but several times slower: %s", cause)
+
+
+def function_of(name: str, files: tuple[str, ...], *tensors: Tensor) -> Callable[..., object] | None:
+    """A function of the package's C++ `files`, joined. None if it does not compile, or must not see the `tensors`."""
+    if any(map(is_tracked, tensors)) or not may_compile(*tensors):
+        return None
+    try:
+        return getattr(library_of(_text_of(files)), name)
+    except Exception as error:
+        give_up("cpu", error)
+        return None
+
+
+@functools.cache
+def _text_of(files: tuple[str, ...]) -> str:
+    return "".join(resources.files("jointrecon_torch").joinpath(file).read_text("utf-8") for file in files)
 
 
 @functools.cache

@@ -171,8 +171,8 @@ class Poisson(Fidelity):
         half = (self.limit - dual - step * self.background) / 2
         product = step * self.data
         # The larger root in magnitude has no cancellation. The floor keeps its derivative finite at 0.
-        large = half.abs() + (half.square() + product + torch.finfo(half.dtype).eps ** 2).sqrt()
-        return self.limit - torch.where(half > 0, large, product / large)
+        large = (size := half.abs()) + (half.square() + product + torch.finfo(half.dtype).eps ** 2).sqrt()
+        return self.limit - (product / large + (half + size))
 
     def conjugate_terms(self, dual: Tensor) -> Tensor:
         """Each entry's share of H*(y) = Σ −b y − f log(1 − y), for y ≤ 1."""

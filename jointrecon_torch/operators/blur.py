@@ -26,18 +26,21 @@ def gaussian_blur(image: Tensor, sigmas: Sequence[float | Tensor]) -> Tensor:
         return torch.complex(gaussian_blur(image.real, sigmas), gaussian_blur(image.imag, sigmas))
     for axis, sigma in enumerate(sigmas, start=-len(sigmas)):
         if radius := int(4 * (sigma.detach() if isinstance(sigma, Tensor) else sigma) + 0.5):
-            image = _convolve(image.movedim(axis, -1), sigma, radius).movedim(-1, axis)
+            image = _convolve(image, axis, sigma, radius)
         elif isinstance(sigma, Tensor):
             image = image + 0 * sigma  # The gradient is 0, not missing.
     return image.contiguous()
 
 
-def _convolve(rows: Tensor, sigma: float | Tensor, radius: int) -> Tensor:
-    """Blur the last axis as a matrix product, block by block: several times faster than torch's convolution."""
-    band = (_band if isinstance(sigma, Tensor) else _constant_band)(sigma, radius, rows.dtype, rows.device)
-    size = rows.shape[-1]
-    blocks = functional.pad(rows, (radius, radius + -size % _BLOCK)).unfold(-1, len(band), _BLOCK)
-    return (blocks.contiguous() @ band).flatten(-2)[..., :size]
+def _convolve(image: Tensor, axis: int, sigma: float | Tensor, radius: int) -> Tensor:
+    """Blur a negative axis as a matrix product, block by block: several times faster than torch's convolution."""
+    band = (_band if isinstance(sigma, Tensor) else _constant_band)(sigma, radius, image.dtype, image.device)
+    size = image.shape[axis]
+    padded = functional.pad(image, (0, 0) * (-1 - axis) + (radius, radius + -size % _BLOCK))
+    if axis == -1:
+        return (padded.unfold(-1, len(band), _BLOCK).contiguous() @ band).flatten(-2)[..., :size]
+    blocks = padded.flatten(axis + 1).unfold(-2, len(band), _BLOCK).mT
+    return (band.T @ blocks).flatten(-3, -2)[..., :size, :].reshape(image.shape)
 
 
 def _band(sigma: float | Tensor, radius: int, dtype: torch.dtype, device: torch.device) -> Tensor:

@@ -5,40 +5,23 @@
 
 struct Matrix { const int *offsets, *columns; const float* values; };
 
-typedef float One __attribute__((vector_size(4)));
-typedef float Two __attribute__((vector_size(8)));
-typedef float Four __attribute__((vector_size(16)));
-typedef float Eight __attribute__((vector_size(32)));
-typedef float Sixteen __attribute__((vector_size(64)));
-
 template <typename Row> struct Product {
   static const int width = sizeof(Row) / sizeof(float);
   const Matrix matrix;
   const float* const dense;
 
-  __attribute__((always_inline)) static Row row_of(const float* array, long long index) {
+  INLINE static Row row_of(const float* array, long long index) {
     Row row;
     __builtin_memcpy(&row, array + index * width, sizeof row);
     return row;
   }
 
-  __attribute__((always_inline)) Row added(Row sum, int entry) const {
+  INLINE Row with(Row sum, int entry) const {
     return added(sum, matrix.values[entry], row_of(dense, matrix.columns[entry]));
   }
 
-  __attribute__((always_inline)) static Row added(Row sum, float weight, Row row) {
-#ifdef __FP_FAST_FMAF
-    Row result;
-#pragma GCC unroll 16
-    for (int k = 0; k < width; k++) result[k] = __builtin_fmaf(weight, row[k], sum[k]);
-    return result;
-#else
-    return weight * row + sum;
-#endif
-  }
-
-  __attribute__((always_inline)) void finish(Row sum, int row, int done, float* result) const {
-    for (int entry = matrix.offsets[row] + done; entry < matrix.offsets[row + 1]; entry++) sum = added(sum, entry);
+  INLINE void finish(Row sum, int row, int done, float* result) const {
+    for (int entry = matrix.offsets[row] + done; entry < matrix.offsets[row + 1]; entry++) sum = with(sum, entry);
     __builtin_memcpy(result + (long long)row * width, &sum, sizeof sum);
   }
 
@@ -51,8 +34,8 @@ template <typename Row> struct Product {
       for (int k = 1; k < 4; k++) shared = first[k + 1] - first[k] < shared ? first[k + 1] - first[k] : shared;
       Row a = {}, b = {}, c = {}, d = {};
       for (int k = 0; k < shared; k++) {
-        a = own.added(a, first[0] + k), b = own.added(b, first[1] + k);
-        c = own.added(c, first[2] + k), d = own.added(d, first[3] + k);
+        a = own.with(a, first[0] + k), b = own.with(b, first[1] + k);
+        c = own.with(c, first[2] + k), d = own.with(d, first[3] + k);
       }
       own.finish(a, row, shared, result), own.finish(b, row + 1, shared, result);
       own.finish(c, row + 2, shared, result), own.finish(d, row + 3, shared, result);

@@ -4,7 +4,6 @@ import ctypes
 import functools
 import warnings
 from collections.abc import Callable
-from importlib import resources
 from typing import Any
 
 import numpy as np
@@ -12,11 +11,10 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from jointrecon_torch.compiler import give_up, library_of, may_compile
+from jointrecon_torch.compiler import function_of
 from jointrecon_torch.operators.holder import Constant
-from jointrecon_torch.tracking import is_tracked
 
-_WIDE = 16
+_WIDE = 12
 """From this many columns on, the same sum is up to four times quicker on a CPU as an embedding bag."""
 
 _NARROW = (2, 4, 8, 16)
@@ -99,25 +97,14 @@ class SparseMatrix(Constant):
     def _compiled(self, dense: Tensor, transposed: bool) -> Tensor | None:
         arrays, (made, taken) = (self.offsets, self.columns, self.values, dense), self.size[:: -1 if transposed else 1]
         fits = self.columns.dtype == torch.int32 and len(dense) == taken and all(array.is_cpu for array in arrays)
-        if not fits or is_tracked(dense) or is_tracked(self.values) or not may_compile(*arrays):
-            return None
-        try:
-            multiply = _kernel()
-        except Exception as error:
-            give_up("cpu", error)
+        multiply = fits and function_of("multiply", ("operators/lanes.cpp", "operators/sparse.cpp"), *arrays)
+        if not multiply:
             return None
         result = (dense.new_zeros if transposed else dense.new_empty)(made, dense.shape[1])
-        addresses = (array.data_ptr() for array in (*arrays, result))
+        addresses = (ctypes.c_void_p(array.data_ptr()) for array in (*arrays, result))
         multiply(*addresses, self.size[0], dense.shape[1], transposed, torch.get_num_threads())
         return result
 
 
 def _is_single(dense: Tensor) -> bool:
     return dense.is_cpu and dense.dtype == torch.float32
-
-
-@functools.cache
-def _kernel() -> Any:
-    multiply = library_of(resources.files(__package__).joinpath("sparse.cpp").read_text("utf-8")).multiply
-    multiply.argtypes, multiply.restype = [ctypes.c_void_p] * 5 + [ctypes.c_int] * 4, None
-    return multiply

@@ -1,5 +1,6 @@
 """The PET projector."""
 
+import functools
 import inspect
 import math
 from collections.abc import Sequence
@@ -18,6 +19,7 @@ from jointrecon_torch.operators.linear import Map, linear, one_by_one
 from jointrecon_torch.operators.pet import system_matrix
 from jointrecon_torch.operators.pet.cylinder import CylindricalScanner
 from jointrecon_torch.operators.pet.oblique import ObliqueIntegrals
+from jointrecon_torch.operators.pet.rays import Rays
 from jointrecon_torch.operators.pet.scanners import Scanner, SomeViews
 from jointrecon_torch.operators.sparse import SparseMatrix
 from jointrecon_torch.operators.stacked import stacked
@@ -74,6 +76,7 @@ class PETProjector(LinearOperator):
     factors: Tensor
     attenuation: Tensor | None
     blur: LinearOperator
+    rays: Rays | None = None
 
     def __init__(
         self,
@@ -191,7 +194,7 @@ class PETProjector(LinearOperator):
         else:
             key = digest(inspect.getsource(system_matrix), repr(geometry), *scanner.lines())
             arrays = cached_arrays(f"projector-{key}", lambda: system_matrix.system_matrix(*geometry))
-        size = (len(arrays["indptr"]) - 1, math.prod(self.shape[-2:]))
+        size, self.rays = (len(arrays["walks"]), len(arrays["mirrored"])), Rays.of(arrays, self.shape[-2:])
         self.matrix, self.transpose = (
             SparseMatrix(SimpleNamespace(shape=shape, **{n: arrays[prefix + n] for n in ("data", "indices", "indptr")}))
             for prefix, shape in (("", size), ("transpose_", size[::-1]))
@@ -204,24 +207,34 @@ class PETProjector(LinearOperator):
             return one_by_one(lambda case: self.oblique.project(case, self.views), image, self.shape, self.data_shape)
 
         def product(planes: Tensor) -> Tensor:
-            mirrored = planes.index_select(0, self.mirrored).view(len(planes), -1)
+            mirrored = planes.index_select(0, self.mirrored).view(self.matrix.size[1], -1)
             return self.matrix(mirrored).view(-1, *planes.shape[1:]).index_select(0, self.entries)
 
-        return _in_chunks(product, image, self.data_shape[-2:])
+        return self._by_planes(product, image, back=False)
 
     def _smear(self, sinogram: Tensor) -> Tensor:
         if isinstance(self.scanner, CylindricalScanner):
             return one_by_one(lambda y: self.oblique.back_project(y, self.views), sinogram, self.data_shape, self.shape)
-        lines, pixels = self.matrix.size
-        copies = len(self.mirrored) // pixels
+        lines, copies = self.matrix.size[0], len(self.mirrored) // self.matrix.size[1]
+        pixels = math.prod(self.shape[-2:])
 
         def product(planes: Tensor) -> Tensor:
             count = planes.shape[1:]
             spread = planes.new_zeros(lines * copies, *count).index_add_(0, self.entries, planes)
             mirrored = self.transpose(spread.view(lines, -1)).view(-1, *count)
-            return mirrored.index_select(0, self.unmirrored).view(copies, pixels, *count).sum(0)
+            return functools.reduce(torch.add, mirrored.index_select(0, self.unmirrored).view(-1, pixels, *count))
 
-        return _in_chunks(product, sinogram, self.shape[-2:])
+        return self._by_planes(product, sinogram, back=True)
+
+    def _by_planes(self, product: Map, given: Tensor, back: bool) -> Tensor:
+        """`product` takes a few planes as columns `(entries, planes)`, or one as a vector. The rays give its result."""
+        planes, result = given.reshape(-1, given.shape[-2] * given.shape[-1]), None
+        if self.rays and given.is_cpu and given.dtype == self.precision == torch.float32:
+            result = self.rays.trace(planes, back)
+        if result is None:
+            chunks = planes.split(_PLANES_AT_ONCE)
+            result = torch.cat([product(c[0])[None] if len(c) == 1 else product(c.T.contiguous()).T for c in chunks])
+        return result.reshape(*given.shape[:-2], *(self.shape if back else self.data_shape)[-2:])
 
     def _forward(self, x: Tensor) -> Tensor:
         integrals, weights = linear(self._integrate, self._smear, self.blur._forward(x)), self._weights()
@@ -251,13 +264,6 @@ class PETProjector(LinearOperator):
                 part.to(self._like)
             found.append(subset._replace(operator=part))
         return found
-
-
-def _in_chunks(product: Map, planes: Tensor, shape: tuple[int, ...]) -> Tensor:
-    """Apply `product` to the planes of a volume or batch as columns `(entries, planes)`, or to one as a vector."""
-    chunks = planes.flatten(-2).reshape(-1, planes.shape[-2] * planes.shape[-1]).split(_PLANES_AT_ONCE)
-    results = [product(chunk[0])[None] if len(chunk) == 1 else product(chunk.T.contiguous()).T for chunk in chunks]
-    return torch.cat(results).reshape(*planes.shape[:-2], *shape)
 
 
 def _checked_attenuation(attenuation: Tensor | np.ndarray, shape: tuple[int, ...]) -> Tensor:

@@ -3,9 +3,13 @@
 Mirroring the grid, and transposing a square one, maps lines of response onto each other. The matrix keeps
 one line of each such family and is applied to all mirror images at once, as the columns of one dense
 matrix. That reads up to eight times fewer matrix entries.
+
+A line steps along the axis that it follows best. The lines of each axis see the grid in a *frame* of their own, with
+that axis first, so that a row's entries are in the order of its steps.
 """
 
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,16 +17,17 @@ from jointrecon_torch.operators.pet.scanners import Scanner
 
 _LINES_PER_CHUNK = 2048
 
-_TILE = 8
-"""The matrix numbers the pixels in squares of this width, so that a line's pixels lie close together in memory."""
+_NEGLIGIBLE = 1e-9
+"""A pixel's share of a sample that only rounding has given it. rays.cpp has the same."""
 
 
 def system_matrix(scanner: Scanner, shape: tuple[int, ...], voxel_size: tuple[float, ...]) -> dict[str, np.ndarray]:
     """The arrays of the reduced matrix M and of its transpose, in CSR form.
 
-    `mirrored` (pixels, copies) indexes the flat image to give its mirror images X, and `entries`
-    (views · bins) indexes the flat product M X to give the sinogram. `unmirrored` (copies, pixels) indexes the flat X
-    to turn each mirror image back.
+    `mirrored` (frames · pixels, copies) indexes the flat image to give its mirror images X, and `entries`
+    (views · bins) indexes the flat product M X to give the sinogram. `unmirrored` (frames · copies, pixels) indexes the
+    flat X to turn each mirror image back. `walks` has each line's axis, its first place across, the change of that and
+    the length of a step, and the range of its steps.
     """
     square = shape[0] == shape[1] and voxel_size[0] == voxel_size[1]
     angle, offset = (array.ravel() for array in scanner.lines())
@@ -31,13 +36,18 @@ def system_matrix(scanner: Scanner, shape: tuple[int, ...], voxel_size: tuple[fl
         lines, family, copy = _families(angle, offset, copies)
         if len(lines) * copies <= 1.5 * len(angle):
             break
-    rows, columns = np.indices(shape).reshape(2, -1) // _TILE
-    order = np.lexsort((columns, rows))
-    transpose = _joseph(lines, shape, voxel_size, scanner.radius).T.tocsr()[order]
-    matrix, mirrored = transpose.T.tocsr(), _mirror_images(shape, copies)[order]
+    axes = _axes_of(lines, voxel_size)
+    if copies == 8:
+        # A diagonal is its own transpose, so it can share the frame of all other lines.
+        copy, axes = copy ^ 4 * (axes[family] == 0), np.ones_like(axes)
+    matrix, walks = _joseph(lines, axes, shape, voxel_size, scanner.radius)
+    transpose = matrix.T.tocsr()
+    frames = np.stack([mirror_images(shape, copies, along).reshape(-1, copies) for along in np.unique(axes)])
+    unmirrored = np.take_along_axis(np.arange(frames.size).reshape(frames.shape), frames.argsort(axis=1), axis=1)
     return {
-        "mirrored": mirrored.astype(np.int32),
-        "unmirrored": (mirrored.argsort(axis=0) * copies + np.arange(copies)).T.astype(np.int32, order="C"),
+        "mirrored": frames.reshape(-1, copies).astype(np.int32),
+        "unmirrored": unmirrored.swapaxes(1, 2).astype(np.int32, order="C"),
+        "walks": walks,
         "entries": family * copies + copy,
         **{name: getattr(matrix, name) for name in ("data", "indices", "indptr")},
         **{f"transpose_{name}": getattr(transpose, name) for name in ("data", "indices", "indptr")},
@@ -60,44 +70,84 @@ def _families(angle: np.ndarray, offset: np.ndarray, copies: int) -> tuple[np.nd
     return lines[first], family.ravel(), copy
 
 
-def _mirror_images(shape: tuple[int, ...], copies: int) -> np.ndarray:
+def mirror_images(shape: tuple[int, ...], copies: int, along: int) -> np.ndarray:
+    """The flat pixel at each `(step, place across, copy)` of the frame whose steps go `along` that axis."""
     grid = np.arange(shape[0] * shape[1]).reshape(shape)
     images = [grid, grid[::-1], grid[:, ::-1], grid[::-1, ::-1]]
     images += [image.T for image in images]
-    return np.stack([image.ravel() for image in images[:copies]], axis=1)
+    return np.stack([image.T if along else image for image in images[:copies]], axis=-1)
 
 
-def _joseph(lines: np.ndarray, shape: tuple[int, ...], voxel_size: tuple[float, ...], radius: float) -> Any:
+class _Samples(NamedTuple):
+    """Of the lines that step `along` one axis. `place` is the pixel across it."""
+
+    along: int
+    lines: np.ndarray
+    walks: np.ndarray
+    weight: np.ndarray
+    line: np.ndarray
+    step: np.ndarray
+    place: np.ndarray
+
+
+def _joseph(
+    lines: np.ndarray, axes: np.ndarray, shape: tuple[int, ...], voxel_size: tuple[float, ...], radius: float
+) -> tuple[Any, np.ndarray]:
+    """The matrix, with a column for each pixel of each frame, and the lines' walks."""
     from scipy import sparse
 
-    pieces = []
-    for chunk in np.array_split(lines, 1 + len(lines) // _LINES_PER_CHUNK):
-        weights, rows, pixels, _ = joseph_samples(chunk, shape, voxel_size, radius)
-        pieces.append(sparse.csr_array((weights, (rows, pixels)), shape=(len(chunk), shape[0] * shape[1])))
-    return sparse.vstack(pieces, format="csr")
+    frames, pixels = np.unique(axes).tolist(), shape[0] * shape[1]
+    pieces, walks = [], np.empty((len(lines), 6))
+    for first in range(0, len(lines), _LINES_PER_CHUNK):
+        chunk, entries = slice(first, first + _LINES_PER_CHUNK), []
+        for own in _samples(lines[chunk], axes[chunk], shape, voxel_size, radius):
+            walks[first + own.lines] = own.walks
+            column = frames.index(own.along) * pixels + own.step * shape[1 - own.along] + own.place
+            entries.append((own.weight, own.line, column))
+        weights, rows, columns = map(np.concatenate, zip(*entries, strict=True))
+        pieces.append(sparse.csr_array((weights, (rows, columns)), shape=(len(lines[chunk]), len(frames) * pixels)))
+    return sparse.vstack(pieces, format="csr"), walks
 
 
 def joseph_samples(
     lines: np.ndarray, shape: tuple[int, ...], voxel_size: tuple[float, ...], radius: float
 ) -> tuple[np.ndarray, ...]:
-    """Joseph's method: step along the axis that a line follows best, and interpolate linearly across it.
+    """For `lines` that are rows (n₀, n₁, s) with n · x = s, the samples of Joseph's method.
 
-    `lines` are rows (n₀, n₁, s) with n · x = s. Returns each sample's weight in mm, its line, its flat pixel, and its
-    distance from the line's middle along (n₁, −n₀).
+    Returns each one's weight in mm, its line, its flat pixel, and its distance from the line's middle along (n₁, −n₀).
     """
-    strides, pieces = (shape[1], 1), []
-    steep = abs(lines[:, 1]) * voxel_size[1] >= abs(lines[:, 0]) * voxel_size[0]
-    for along, across, chosen in ((0, 1, steep), (1, 0, ~steep)):
-        rows, position = np.flatnonzero(chosen), (np.arange(shape[along]) - (shape[along] - 1) / 2) * voxel_size[along]
+    pieces = [(np.empty(0, "f4"), np.empty(0, "i4"), np.empty(0, "i4"), np.empty(0))]
+    for along, _, _, weight, line, step, place in _samples(lines, _axes_of(lines, voxel_size), shape, voxel_size, radius):
+        n_along, n_across, offset = (lines[line, column] for column in (along, 1 - along, 2))
+        position = (step - (shape[along] - 1) / 2) * voxel_size[along]
+        distance = (position * n_across - (offset - n_along * position) / n_across * n_along) * (1 - 2 * along)
+        pieces.append((weight, line, place * shape[1] + step if along else step * shape[1] + place, distance))
+    return tuple(map(np.concatenate, zip(*pieces, strict=True)))
+
+
+def _axes_of(lines: np.ndarray, voxel_size: tuple[float, ...]) -> np.ndarray:
+    """The axis that each line follows best."""
+    return (abs(lines[:, 1]) * voxel_size[1] < abs(lines[:, 0]) * voxel_size[0]).astype(int)
+
+
+def _samples(
+    lines: np.ndarray, axes: np.ndarray, shape: tuple[int, ...], voxel_size: tuple[float, ...], radius: float
+) -> Iterator[_Samples]:
+    """Joseph's method: step along each line's axis, and interpolate linearly across it."""
+    for along in np.unique(axes).tolist():
+        rows, steps, across = np.flatnonzero(axes == along), np.arange(shape[along]), 1 - along
+        position = (steps - (shape[along] - 1) / 2) * voxel_size[along]
         n_along, n_across, offset = (lines[rows, column, None] for column in (along, across, 2))
         crossing = (offset - n_along * position) / n_across
-        index = crossing / voxel_size[across] + (shape[across] - 1) / 2
-        length = voxel_size[along] / abs(n_across) * (np.hypot(position, crossing) <= radius)
-        distance = (position * n_across - crossing * n_along) * (across - along)
-        for neighbour in (np.floor(index), np.floor(index) + 1):
-            weight = (1 - abs(index - neighbour)) * length
-            kept = (weight > 1e-9 * length) & (neighbour >= 0) & (neighbour < shape[across])
+        start = crossing[:, :1] / voxel_size[across] + (shape[across] - 1) / 2
+        slope = -n_along / n_across * (voxel_size[along] / voxel_size[across])
+        length, place = voxel_size[along] / abs(n_across), start + slope * steps
+        taken = (np.hypot(position, crossing) <= radius) & (place > -1) & (place < shape[across])
+        first, last = taken.argmax(1), taken.any(1) * (len(steps) - taken[:, ::-1].argmax(1))
+        walks = np.column_stack([np.full(len(rows), along), start, slope, length, first, last])
+        below = np.floor(place)
+        for neighbour, share in ((below, 1 - (place - below)), (below + 1, place - below)):
+            kept = taken & (share > _NEGLIGIBLE) & (neighbour >= 0) & (neighbour < shape[across])
             line, step = np.nonzero(kept)
-            pixel = step * strides[along] + neighbour[kept] * strides[across]
-            pieces.append((weight[kept].astype("f4"), rows[line].astype("i4"), pixel.astype("i4"), distance[kept]))
-    return tuple(map(np.concatenate, zip(*pieces, strict=True)))
+            indices = (array.astype("i4") for array in (rows[line], step, neighbour[kept]))
+            yield _Samples(along, rows, walks, (share * length)[kept].astype("f4"), *indices)

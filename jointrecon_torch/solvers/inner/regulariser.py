@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from jointrecon_torch.solvers.engine.flat import FlatGrid, dot, project, reject, total
+from jointrecon_torch.solvers.engine.flat import Field, FlatGrid, dot, project, reject, total
 from jointrecon_torch.solvers.engine.fusion import repeat
 from jointrecon_torch.solvers.inner.algorithm import beyond, regulariser_step
 from jointrecon_torch.solvers.inner.data_term import Term
@@ -22,6 +22,9 @@ _REACH = 4.0
 
 _Z_WEIGHT_FLOOR = 1e-4
 """Keeps the step in z finite where a map of weights is 0, and is too small to matter elsewhere."""
+
+_WORTH_A_KERNEL = 2**15
+"""Values of an image. The stopping test of a smaller one would never make up for the second of compiling it."""
 
 
 class CouplingTerms(NamedTuple):
@@ -89,35 +92,53 @@ class BregmanRegulariser:
             u = u.clamp(min=0)
         return grid.unflatten(u, self.batch), variables
 
+    @torch.no_grad()
     def optimality(self, image: Tensor, dual_image: Tensor, variables: BregmanVariables) -> Optimality:
         """See `Regulariser`."""
-        grid, constants = self.grid, self.constants
-        u = beyond(constants.template, grid.flatten(image))
-
-        def length(flat: Tensor) -> Tensor:
-            slope = grid.gradient(grid.pad(flat))
-            return dot(slope, slope).sqrt()
-
-        value = grid.inside(constants.weight) * length(u) - dot((self.force,), (u,))
-        residual = grid.flatten(dual_image) - self.force - grid.divergence(variables.own, constants.weight)
-        auxiliary = torch.zeros_like(value)
-        for partner, (z, _, along, against) in zip(constants.partners, variables.splits, strict=True):
-            weight, z_weight = grid.inside(partner.weight), partner.z_weight
-            restore = weight if z_weight is None else 1
-            z_force = grid.divergence(against, z_weight) - grid.divergence(along, z_weight) + partner.z_force
-            value = value + weight * (length(u - z) + length(z)) - restore * dot((partner.z_force,), (z,))
-            residual = residual - grid.divergence(along, partner.weight)
-            auxiliary = auxiliary + dot((restore * z_force,), (restore * z_force,))
-        for guide, (_, flux) in zip(constants.guides, variables.guided, strict=True):
-            across = reject(guide.normal, grid.gradient(grid.pad(u)))
-            value = value + grid.inside(guide.weight) * dot(across, across).sqrt()
-            residual = residual - grid.divergence(flux, guide.weight)
-        if constants.template is not None:
-            value = value + dot((residual - grid.flatten(dual_image),), (constants.template,))
-        # The residual has to lie in the dual cone of the constraint on u.
-        violation = (-residual).clamp(min=0) if constants.nonnegative else dot((residual,), (residual,)).sqrt()
-        return Optimality(*(grid.unflatten(flat, self.batch) for flat in (value, violation, auxiliary.sqrt())))
+        grid = self.grid
+        u, dual = grid.flatten(image), grid.flatten(dual_image)
+        maps = tuple(u.new_empty(len(u), 1, u.shape[-1]) for _ in Optimality._fields)
+        fused = self.settings.fused if u.numel() >= _WORTH_A_KERNEL and u.is_cpu else False
+        maps = repeat(_optimality, (grid, self.constants, self.force, u, dual, variables), maps, 1, fused)
+        return Optimality(*(grid.unflatten(flat, self.batch) for flat in maps))
 
     def subgradient(self, variables: BregmanVariables) -> Tensor:
         """The new q, `(*batch, ndim, *shape)`: the own dual, which over-relaxation may have left outside the ball."""
         return self.grid.unflatten_field(project(variables.own), self.batch)
+
+
+def _optimality(
+    grid: FlatGrid,
+    constants: StepConstants,
+    force: Tensor,
+    image: Tensor,
+    dual_image: Tensor,
+    variables: BregmanVariables,
+    *maps: Tensor,
+) -> tuple[Tensor, ...]:
+    """A step that stores the fields of `Optimality` in the `maps`."""
+
+    def length(field: Field) -> Tensor:
+        return dot(field, field).sqrt()
+
+    u = beyond(constants.template, image)
+    slope = grid.gradient(grid.pad(u))
+    value = grid.inside(constants.weight) * length(slope) - dot((force,), (u,))
+    residual = dual_image - force - grid.divergence(variables.own, constants.weight)
+    auxiliary = 0 * value
+    for partner, (z, _, along, against) in zip(constants.partners, variables.splits, strict=True):
+        weight, z_weight = grid.inside(partner.weight), partner.z_weight
+        restore = weight if z_weight is None else 1
+        z_force = grid.divergence(against, z_weight) - grid.divergence(along, z_weight) + partner.z_force
+        both = length(grid.gradient(grid.pad(u - z))) + length(grid.gradient(grid.pad(z)))
+        value = value + weight * both - restore * dot((partner.z_force,), (z,))
+        residual = residual - grid.divergence(along, partner.weight)
+        auxiliary = auxiliary + dot((restore * z_force,), (restore * z_force,))
+    for guide, (_, flux) in zip(constants.guides, variables.guided, strict=True):
+        value = value + grid.inside(guide.weight) * length(reject(guide.normal, slope))
+        residual = residual - grid.divergence(flux, guide.weight)
+    if constants.template is not None:
+        value = value + dot((residual - dual_image,), (constants.template,))
+    # The residual has to lie in the dual cone of the constraint on u.
+    violation = (-residual).clamp(min=0) if constants.nonnegative else length((residual,))
+    return tuple(map(grid.store, maps, (value, violation, auxiliary.sqrt())))
