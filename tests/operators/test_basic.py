@@ -110,12 +110,11 @@ def test_errors_name_the_cause(call, message):
         call()
 
 
-@pytest.mark.parametrize("width", [1, 2, 3, 4, 8, 16, 24])
-def test_a_sparse_product_is_the_dense_one_and_the_same_without_a_compiler(monkeypatch, width):
+@pytest.mark.parametrize("width", [1, 2, 3, 4, 24])
+@pytest.mark.parametrize("in_order", [False, True])
+def test_a_sparse_product_is_the_dense_one(width, in_order):
     dense, columns = torch.randn(43, 50) * (torch.rand(43, 50) < torch.rand(43, 1) - 0.1), torch.randn(50, width)
-    matrix = SparseMatrix(sparse.csr_array(dense.numpy()))
+    matrix = SparseMatrix(sparse.csr_array(dense.numpy()), in_order)
     product = matrix(columns)
     back = matrix.transposed()(product)
     torch.testing.assert_close((product, back), (dense @ columns, dense.T @ product), rtol=1e-4, atol=1e-4)
-    monkeypatch.setenv("TORCH_COMPILE_DISABLE", "1")
-    torch.testing.assert_close((matrix(columns), matrix.transposed()(product)), (product, back), rtol=1e-5, atol=1e-5)

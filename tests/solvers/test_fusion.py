@@ -61,6 +61,14 @@ def test_a_batch_of_complex_volumes_with_maps_gets_the_same_bits(fused_only, ext
     assert torch.equal(fused[0], plain[0])
 
 
+@pytest.mark.parametrize("extras", [{}, {"transfer": True}, {"polish": jr.Polish(5.0, 1)}])
+def test_the_fused_stopping_test_has_the_same_figures(fused_only, monkeypatch, extras):
+    monkeypatch.setattr("jointrecon_torch.solvers.inner.regulariser._WORTH_A_KERNEL", 0)
+    channel, options = noisy((2, 9, 7), 2), {"priors": [torch.rand(9, 7)], **extras}
+    fused, plain = (jr.coupled_bregman(channel, 3.0, 0.5, 2, solver=steps(2, 4, f), **options) for f in (None, False))
+    torch.testing.assert_close(*((vars(run.history[0][-1]), run.unconverged) for run in (fused, plain)))
+
+
 @pytest.mark.parametrize(("shape", "ndim"), [((9001,), 1), ((131, 97), 2), ((2, 120, 110), 2), ((21, 30, 31), 3)])
 def test_threads_and_sweeps_change_no_bit(fused_only, shape, ndim):
     """Large enough for several blocks, pieces and passes."""

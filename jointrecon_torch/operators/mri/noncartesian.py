@@ -14,7 +14,7 @@ from jointrecon_torch.operators.mri.encoding import CoilEncoding, all_alike, joi
 from jointrecon_torch.operators.mri.gridding import Gridding, plan_gridding
 from jointrecon_torch.operators.mri.trajectory import checked_trajectory
 from jointrecon_torch.tensors import Shape, image_shape, last_axes
-from jointrecon_torch.tracking import is_learnable, is_tracked
+from jointrecon_torch.tracking import is_learnable
 
 _DENSITY_ITERATIONS = 20
 # Measured: the matrix entries for each voxel of the doubled grid above which the Toeplitz form is quicker.
@@ -107,14 +107,10 @@ class NonCartesianMRI(CoilEncoding):
         for part, corner in _corners(self.shape, plan.grid):
             grid[:, *corner] = images[:, *part]
         grid = torch.fft.fftn(grid, dim=last_axes(len(self.shape)))
-        # Coils and batch go last, so that one pass over the matrix serves them all.
-        grid = _moved(grid, 0, -1)
-        samples = plan.interpolate(grid.flatten(0, -2))
-        return _moved(samples.view(*self._samples, -1), -1, 0).view(*batch, *self._samples)
+        return plan.windows.interpolate(grid.flatten(1)).view(*batch, *self._samples)
 
     def _unsample(self, plan: Gridding, y: Tensor) -> Tensor:
-        samples = _moved(y.reshape(-1, *self._samples), 0, -1).flatten(0, -2)
-        grid = _moved(plan.scatter(samples).view(*plan.grid, -1), -1, 0)
+        grid = plan.windows.scatter(y.reshape(-1, plan.windows.count)).view(-1, *plan.grid)
         grid = torch.fft.ifftn(grid, dim=last_axes(len(self.shape)), norm="forward")
         images = grid.new_empty(len(grid), *self.shape)
         for part, corner in _corners(self.shape, plan.grid):
@@ -122,7 +118,8 @@ class NonCartesianMRI(CoilEncoding):
         return images.view(*y.shape[: -len(self._samples)], *self.shape)
 
     def _gram(self, x: Tensor) -> Tensor:
-        if self.may_learn or self._plan.entries <= _TOEPLITZ_BREAK_EVEN * 2 ** len(self.shape) * math.prod(self.shape):
+        doubled = 2 ** len(self.shape) * math.prod(self.shape)
+        if self.may_learn or self._plan.windows.entries <= _TOEPLITZ_BREAK_EVEN * doubled:
             return super()._gram(x)
         # KᴴK convolves with the point spread function, which is exact on a grid of twice the size.
         axes, transfer = last_axes(len(self.shape)), self._derived("transfer", self._transfer, self.trajectory)
@@ -157,19 +154,12 @@ class NonCartesianMRI(CoilEncoding):
         return self._derived("density", self._density, self.trajectory)
 
     def _density(self) -> Tensor:
-        grid, apodisation, interpolate, scatter, _ = self._plan
-        weights = apodisation.new_ones(math.prod(self._samples), 1)
-        kernel_sum = interpolate(weights.new_ones(math.prod(grid), 1)).mean()
+        grid, apodisation, windows = self._plan
+        weights = apodisation.new_ones(windows.count)
+        kernel_sum = windows.interpolate(weights.new_ones(windows.cells)).contiguous().mean()
         for _ in range(_DENSITY_ITERATIONS):
-            weights = weights / interpolate(scatter(weights))
+            weights = weights / windows.interpolate(windows.scatter(weights))
         return (kernel_sum**2 * math.prod(self.shape) / math.prod(grid) * weights).reshape(self._samples)
-
-
-def _moved(tensor: Tensor, source: int, target: int) -> Tensor:
-    """Contiguous, with an axis moved. A CPU copies a complex number twice as fast if it takes it for one integer."""
-    if tensor.dtype != torch.complex64 or is_tracked(tensor):
-        return tensor.movedim(source, target).contiguous()
-    return tensor.resolve_conj().view(torch.int64).movedim(source, target).contiguous().view(torch.complex64)
 
 
 @functools.cache

@@ -25,8 +25,7 @@ template <typename Cell> struct Rays {
     bool met = false;
     for (int l = 0; l < group; l++) met |= (lines[l].first < top + height) & (lines[l].last > top);
     if (!met) return false;
-#pragma GCC unroll 4
-    for (int l = 0; l < group; l++) {
+    UNROLLED for (int l = 0; l < group; l++) {
       const Line line = lines[l];
 #pragma omp simd
       for (int row = 0; row < height; row++) {
@@ -66,16 +65,13 @@ template <typename Cell> struct Rays {
           Samples samples[group];
           if (!sample(g.lines + line, top, pitch, samples)) continue;
           Cell own[group];
-#pragma GCC unroll 4
-          for (int l = 0; l < group; l++) own[l] = sums[line + l];
+          UNROLLED for (int l = 0; l < group; l++) own[l] = sums[line + l];
           for (int row = 0; row < height; row++)
-#pragma GCC unroll 4
-            for (int l = 0; l < group; l++) {
+            UNROLLED for (int l = 0; l < group; l++) {
               const Cell* const cells = (Cell*)((char*)strip + samples[l].offset[row]);
               own[l] = added(added(own[l], samples[l].near[row], cells[0]), samples[l].far[row], cells[1]);
             }
-#pragma GCC unroll 4
-          for (int l = 0; l < group; l++) sums[line + l] = own[l];
+          UNROLLED for (int l = 0; l < group; l++) sums[line + l] = own[l];
         }
     }
   }
@@ -89,8 +85,7 @@ template <typename Cell> struct Rays {
       if (!sample(g.lines + line, top, pitch, samples)) continue;
       for (int l = 0; l < group; l++) {
         const Cell value = sums[line + l];
-#pragma GCC unroll 16
-        for (int row = 0; row < height; row++) {
+        UNROLLED for (int row = 0; row < height; row++) {
           Cell* const cells = (Cell*)((char*)strip + samples[l].offset[row]);
           cells[0] = added(cells[0], samples[l].near[row], value);
           cells[1] = added(cells[1], samples[l].far[row], value);

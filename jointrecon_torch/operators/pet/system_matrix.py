@@ -117,7 +117,9 @@ def joseph_samples(
     Returns each one's weight in mm, its line, its flat pixel, and its distance from the line's middle along (n₁, −n₀).
     """
     pieces = [(np.empty(0, "f4"), np.empty(0, "i4"), np.empty(0, "i4"), np.empty(0))]
-    for along, _, _, weight, line, step, place in _samples(lines, _axes_of(lines, voxel_size), shape, voxel_size, radius):
+    for along, _, _, weight, line, step, place in _samples(
+        lines, _axes_of(lines, voxel_size), shape, voxel_size, radius
+    ):
         n_along, n_across, offset = (lines[line, column] for column in (along, 1 - along, 2))
         position = (step - (shape[along] - 1) / 2) * voxel_size[along]
         distance = (position * n_across - (offset - n_along * position) / n_across * n_along) * (1 - 2 * along)
