@@ -24,8 +24,8 @@ TARGET, MOST_ITERATIONS = 0.78, 100
 
 SIGPY = {"steps": 8, "alpha": 1.4, "pace": 0.01, "reach": 8.33, "weight": 0.08}
 SIGPY |= {"beta": 4.29, "mri_steps": 3, "mri_iterations": 5, "mri_reach": 0.4}
-OURS = {"steps": 2, "inner": 24, "alpha": 0.6, "weight": 0.01}
-OURS |= {"beta": 3.6, "mri_steps": 2, "mri_inner": 8, "mri_iterations": 5}
+OURS = {"steps": 3, "inner": 15, "alpha": 0.577, "weight": 0.0003}
+OURS |= {"beta": 62.2, "mri_steps": 8, "mri_inner": 5, "mri_iterations": 1}
 """Both were found with `--search`."""
 
 Watch = Callable[[torch.Tensor], bool]
@@ -66,9 +66,8 @@ def work(settings: Settings) -> tuple[float, float]:
     """Of a PET and of an MRI iteration, in PET steps. The search counts these, so that no load misleads it."""
     if "inner" not in settings:
         return settings["steps"], 0.07 * settings["mri_steps"] + 0.3
-    return settings["steps"] * (1 + 0.015 * settings["inner"]) + 0.8, settings["mri_steps"] * (
-        0.1 + 0.015 * settings["mri_inner"]
-    ) + 1
+    pet = settings["steps"] * (1.05 + 0.019 * settings["inner"]) + 0.7
+    return pet, settings["mri_steps"] * (0.25 + 0.025 * settings["mri_inner"]) + 1.5
 
 
 def cost(solve: Callable, case: Experiment, settings: Settings, limit: float) -> float:
@@ -86,9 +85,7 @@ def compare(subject: str, repeats: int, tune: bool) -> None:
     lent = partial(sigpy, projector_products(case.channels[0].operator))
     theirs, own = SIGPY, OURS
     if tune:
-        own, theirs = (
-            search(partial(cost, solve, case), start, (2, 1.4, 1.2)) for solve, start in ((ours, OURS), (lent, SIGPY))
-        )
+        own, theirs = search(partial(cost, ours, case), OURS, 600), search(partial(cost, lent, case), SIGPY, 600)
     weights = {name: theirs[name] for name in ("alpha", "beta", "weight", "mri_iterations")}
     runs = {
         "SigPy, CSR matrix": (partial(sigpy, sparse_products(case.channels[0].operator)), theirs),
@@ -116,6 +113,6 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--subject", default="subject04")
     parser.add_argument("--repeats", type=int, default=7)
-    parser.add_argument("--search", action="store_true", help="tune both first, which takes some minutes")
+    parser.add_argument("--search", action="store_true", help="tune both first, which takes half an hour")
     options = parser.parse_args()
     compare(options.subject, options.repeats, options.search)

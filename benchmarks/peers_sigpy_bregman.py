@@ -5,6 +5,7 @@ balance for the data term and one for the regulariser, duals in the unit ball, a
 starts of every variable. The operators are plain NumPy, which is quicker than SigPy's stacked `Linop`s.
 """
 
+import math
 import warnings
 from collections.abc import Callable, Iterator
 from itertools import count
@@ -54,7 +55,8 @@ def sparse_products(projector: jr.PETProjector) -> tuple[Map, Map]:
     part = projector.matrix
     offsets, columns, values = (array.numpy() for array in (part.offsets, part.columns, part.values))
     mirrors = projector.mirrored.numpy().reshape(part.size[1], -1).T
-    copies = [sparse.csr_array((values, mirror[columns], offsets), part.size) for mirror in mirrors]
+    size = part.size[0], math.prod(projector.shape)
+    copies = [sparse.csr_array((values, mirror[columns], offsets), size) for mirror in mirrors]
     line, copy = np.divmod(projector.entries.numpy(), len(mirrors))
     matrix = sparse.vstack(copies, format="csr")[copy * part.size[0] + line]
     matrix.data *= np.repeat(projector.factors.numpy().ravel(), np.diff(matrix.indptr))

@@ -1,6 +1,7 @@
 """What the comparisons with peers share: a stopwatch and a search for settings."""
 
 import math
+import random
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -27,27 +28,25 @@ class Stopwatch:
         self.start += self.clock() - begin
 
 
-def search(cost: Callable[[Settings, float], float], start: Settings, factors=(2.0, 1.4)) -> Settings:
-    """Coordinate descent, by each of the `factors` in turn, until no one setting gains 1 %.
+def search(cost: Callable[[Settings, float], float], start: Settings, trials: int = 100) -> Settings:
+    """A seeded random walk, which changes a few settings at a time and goes on from any that are nearly as good.
 
     `cost(settings, limit)` may give up with infinity once it passes `limit`. Whole numbers stay whole.
     """
-    best, lowest, tried = start, cost(start, math.inf), [start]
-    print(f"  {lowest:9.4g}  {start}", flush=True)
-    for factor in factors:
-        before = None
-        while best != before:
-            before = best
-            for name, scale in ((name, scale) for name in start for scale in (factor, 1 / factor)):
-                while (trial := best | {name: _scaled(best[name], scale)}) not in tried:
-                    tried.append(trial)
-                    value = cost(trial, lowest)
-                    print(f"  {value:9.4g}  {trial}", flush=True)
-                    if value < 0.99 * lowest:
-                        best, lowest = trial, value
-    print(f"best: {best}", flush=True)
-    return best
+    chance = random.Random(0)
+    best = current = cost(start, math.inf), start
+    for _ in range(trials):
+        names = chance.sample(list(start), min(chance.choice([1, 2, 2, 3, 4]), len(start)))
+        trial = current[1] | {name: _changed(current[1][name], chance) for name in names}
+        if (value := cost(trial, 1.03 * current[0])) < 1.03 * current[0]:
+            current = value, trial
+        if value < best[0]:
+            best = current
+            print(f"  {value:9.4g}  {trial}", flush=True)
+    print(f"best: {best[1]}", flush=True)
+    return best[1]
 
 
-def _scaled(value: float, scale: float) -> float:
-    return max(1, round(value * scale)) if isinstance(value, int) else float(f"{value * scale:.3g}")
+def _changed(value: float, chance: random.Random) -> float:
+    scaled = value * chance.lognormvariate(0, 0.4)
+    return max(1, round(chance.gauss(scaled, 0.4))) if isinstance(value, int) else float(f"{scaled:.3g}")
