@@ -69,15 +69,27 @@ def give_up(device: str, error: Exception) -> None:
     _log.warning("The solver runs unfused, with the same result but several times slower: %s", cause)
 
 
-def function_of(name: str, files: tuple[str, ...], *tensors: Tensor) -> Callable[..., object] | None:
-    """A function of the package's C++ `files`, joined. None if it does not compile, or must not see the `tensors`."""
+def function_of(name: str, files: tuple[str, ...], *tensors: Tensor) -> Callable[..., None] | None:
+    """A function of the package's C++ `files`, joined. None if it does not compile, or must not see the `tensors`.
+
+    It takes whole numbers, and contiguous tensors or arrays for its pointers.
+    """
     if any(map(is_tracked, tensors)) or not may_compile(*tensors):
         return None
     try:
-        return getattr(library_of(_text_of(files)), name)
+        return functools.partial(_call, getattr(library_of(_text_of(files)), name))
     except Exception as error:
         give_up("cpu", error)
         return None
+
+
+def _call(function: Callable[..., object], *arguments: Tensor | np.ndarray | int) -> None:
+    def converted(value: Tensor | np.ndarray | int) -> object:
+        if isinstance(value, int):
+            return ctypes.c_longlong(value)
+        return ctypes.c_void_p(value.data_ptr() if isinstance(value, Tensor) else value.ctypes.data)
+
+    function(*map(converted, arguments))
 
 
 @functools.cache

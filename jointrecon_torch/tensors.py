@@ -126,7 +126,8 @@ def brief_fields(record: Any) -> str:
 
 def check_finite(tensor: Tensor, name: str) -> None:
     """Refuse NaN and infinity."""
-    if bad := int((~torch.isfinite(tensor.detach())).sum()):
+    values = tensor.detach()
+    if not values.sum().isfinite() and (bad := int((~values.isfinite()).sum())):
         raise ValueError(f"{name}: {bad} of the values are NaN or infinite. Replace or mask them first.")
 
 

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from jointrecon_torch.compiler import function_of
 from jointrecon_torch.operators.base import LinearOperator
 from jointrecon_torch.tensors import image_shape, per_axis, to_tensor
 from jointrecon_torch.tracking import is_learnable, is_tracked
@@ -18,6 +19,9 @@ Widths = float | Sequence[float] | Tensor
 FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))
 
 _BLOCK = 16
+
+_WORTH_COMPILING = 2**15
+"""Values for blur.cpp to be used, and for each of its threads."""
 
 
 def gaussian_blur(image: Tensor, sigmas: Sequence[float | Tensor]) -> Tensor:
@@ -34,6 +38,8 @@ def gaussian_blur(image: Tensor, sigmas: Sequence[float | Tensor]) -> Tensor:
 
 def _convolve(image: Tensor, axis: int, sigma: float | Tensor, radius: int) -> Tensor:
     """Blur a negative axis as a matrix product, block by block: several times faster than torch's convolution."""
+    if not isinstance(sigma, Tensor) and (blurred := _compiled(image, axis, sigma, radius)) is not None:
+        return blurred
     band = (_band if isinstance(sigma, Tensor) else _constant_band)(sigma, radius, image.dtype, image.device)
     size = image.shape[axis]
     padded = functional.pad(image, (0, 0) * (-1 - axis) + (radius, radius + -size % _BLOCK))
@@ -43,11 +49,26 @@ def _convolve(image: Tensor, axis: int, sigma: float | Tensor, radius: int) -> T
     return (band.T @ blocks).flatten(-3, -2)[..., :size, :].reshape(image.shape)
 
 
+def _compiled(image: Tensor, axis: int, sigma: float, radius: int) -> Tensor | None:
+    suits = image.is_cpu and image.dtype == torch.float32 and image.numel() >= _WORTH_COMPILING
+    # For thinner images and wider kernels, the matrix product would sum in another order.
+    if not suits or min(image.shape[-2:]) < _BLOCK or radius > 2 * _BLOCK:
+        return None
+    if not (convolve := function_of("convolve", ("operators/lanes.cpp", "operators/blur.cpp"), image)):
+        return None
+    taps = _constant_band(sigma, radius, image.dtype, image.device)[:, 0].contiguous()
+    threads, size = min(torch.get_num_threads(), image.numel() // _WORTH_COMPILING), image.shape[axis]
+    blurred, rows = image.new_empty(image.shape), image.new_zeros(threads, size + 2 * radius)
+    outer = math.prod(image.shape[:axis])
+    convolve(image.contiguous(), blurred, taps, rows, radius, outer, size, image.numel() // (outer * size), threads)
+    return blurred
+
+
 def _band(sigma: float | Tensor, radius: int, dtype: torch.dtype, device: torch.device) -> Tensor:
     window = torch.arange(_BLOCK + 2 * radius, dtype=dtype, device=device)
     distance = window[:, None] - window[radius:-radius]
     band = torch.exp(-0.5 * (distance / sigma) ** 2) * (distance.abs() <= radius)
-    return band / band.sum(0)
+    return band / band[:, 0].sum()
 
 
 # A tensor from inference mode could never take part in a gradient.

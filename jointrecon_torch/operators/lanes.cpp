@@ -1,4 +1,4 @@
-// A few floats side by side, for pet/rays.cpp and mri/windows.cpp.
+// A few floats side by side, for blur.cpp, pet/rays.cpp and mri/windows.cpp.
 
 #define INLINE __attribute__((always_inline)) inline
 #define LAMBDA __attribute__((always_inline))
@@ -8,7 +8,13 @@ typedef float Two __attribute__((vector_size(8)));
 typedef float Four __attribute__((vector_size(16)));
 typedef float Eight __attribute__((vector_size(32)));
 
-// sum + weight · term, rounded as `embedding_bag` does it.
+template <typename Lanes> INLINE static Lanes load(const float* from) {
+  Lanes lanes;
+  __builtin_memcpy(&lanes, from, sizeof lanes);
+  return lanes;
+}
+
+// sum + weight · term, rounded as torch's matrix products do it.
 template <typename Lanes> INLINE static Lanes added(Lanes sum, float weight, Lanes term) {
 #ifdef __FP_FAST_FMAF
   Lanes result;

@@ -9,12 +9,6 @@ struct Axis { const int* first; const float* weights; Index size, width; };
 
 static const int widest = 5;
 
-template <typename Lanes> INLINE static Lanes load(const float* from) {
-  Lanes lanes;
-  __builtin_memcpy(&lanes, from, sizeof lanes);
-  return lanes;
-}
-
 template <typename Lanes> INLINE static void add(float* to, float weight, Lanes term) {
   const Lanes sum = added(load<Lanes>(to), weight, term);
   __builtin_memcpy(to, &sum, sizeof sum);
@@ -113,9 +107,10 @@ template <bool volume> struct Windows {
 #pragma omp parallel for num_threads(threads) if (threads > 1)
     for (Index task = 0; task < grids * pieces; task++) {
       const Windows own{axes[0], axes[1], axes[2], count};
-      const Index grid = task / pieces, begin = count * (task % pieces) / pieces;
+      const Index grid = task / pieces, piece = task % pieces;
+      const Index begin = count * piece / pieces, end = count * (piece + 1) / pieces;
       if (back) own.scatter(given + grid * count, (float*)(result + grid * cells));
-      else own.interpolate((float*)(given + grid * cells), result + grid * count, begin, count * (task % pieces + 1) / pieces);
+      else own.interpolate((float*)(given + grid * cells), result + grid * count, begin, end);
     }
   }
 };

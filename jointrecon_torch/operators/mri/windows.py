@@ -1,6 +1,5 @@
 """Weighted sums over a window of grid cells around each sample, whose weights are a product of one for each axis."""
 
-import ctypes
 import functools
 import math
 from collections.abc import Sequence
@@ -88,8 +87,7 @@ class Windows:
         ]
         table = np.array([(0, 0, 1, 0)] * (3 - len(axes)) + axes, np.int64)
         threads = max(1, min(torch.get_num_threads(), len(pairs) * self.count // _SAMPLES_PER_THREAD))
-        addresses = map(ctypes.c_void_p, (table.ctypes.data, pairs.data_ptr(), result.data_ptr()))
-        weigh(*addresses, *map(ctypes.c_longlong, (len(pairs), self.count, back, threads)))
+        weigh(table, pairs, result, len(pairs), self.count, back, threads)
         return result if given.is_complex() else result.real
 
     @property
@@ -98,13 +96,10 @@ class Windows:
         like, index = self.axes[0].weights, torch.int32 if max(self.cells, self.entries) < 2**31 else torch.int64
         cells, weights = like.new_zeros(self.count, 1, dtype=index), like.new_ones(self.count, 1)
         for axis in self.axes:
-            own = (
-                axis.first[:, None] + torch.arange(axis.weights.shape[1], dtype=index, device=like.device)
-            ) % axis.size
+            width = axis.weights.shape[1]
+            own = (axis.first[:, None] + torch.arange(width, dtype=index, device=like.device)) % axis.size
             if self._by_columns and axis is self.axes[-1]:
-                return (cells[:, None] * axis.size + own[..., None]).flatten(0, 1), weights.repeat_interleave(
-                    own.shape[1], 0
-                )
+                return (cells[:, None] * axis.size + own[..., None]).flatten(0, 1), weights.repeat_interleave(width, 0)
             cells = (cells[..., None] * axis.size + own[:, None]).flatten(1)
             weights = (weights[..., None] * axis.weights[:, None]).flatten(1)
         return cells, weights

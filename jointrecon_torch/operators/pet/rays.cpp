@@ -27,14 +27,17 @@ template <typename Cell> struct Rays {
     if (!met) return false;
     UNROLLED for (int l = 0; l < group; l++) {
       const Line line = lines[l];
+      const int first = line.first, last = line.last;
+      const float negligible = 1e-9 * line.length;
 #pragma omp simd
       for (int row = 0; row < height; row++) {
-        const double step = top + row, crossing = line.start + line.slope * step;
-        const double place = (step >= line.first) & (step < line.last) ? crossing : -before;
-        const double below = __builtin_floor(place), far = place - below, near = 1 - far;
-        samples[l].offset[row] = (row * pitch + (int)below + before) * (int)sizeof(Cell);
-        samples[l].near[row] = (near > 1e-9 ? near : 0) * line.length;
-        samples[l].far[row] = (far > 1e-9 ? far : 0) * line.length;
+        const int step = top + row;
+        const double place = line.start + line.slope * step, below = __builtin_floor(place);
+        const float near = (1 - (place - below)) * line.length, far = (place - below) * line.length;
+        const int cell = (step >= first) & (step < last) ? (int)below + before : 0;
+        samples[l].offset[row] = (row * pitch + cell) * (int)sizeof(Cell);
+        samples[l].near[row] = near > negligible ? near : 0;
+        samples[l].far[row] = far > negligible ? far : 0;
       }
     }
     return true;
@@ -134,10 +137,15 @@ template <typename Cell> struct Rays {
   }
 };
 
-// `sums` starts as zeros. All scratch memory is aligned to a cell.
-extern "C" void trace(const Geometry* geometry, const float* given, float* result, float* sums, float* strips,
-                      float* parts, Index planes, Index strip_size, Index copies, Index back, Index threads) {
+// Takes some planes `at_once`. All scratch memory is aligned to a cell.
+extern "C" void trace(const Geometry& g, const float* given, float* result, float* sums, float* strips, float* parts,
+                      Index planes, Index at_once, Index strip_size, Index copies, Index back, Index threads) {
   const auto run = copies == 8 ? (back ? Rays<Eight>::back_project : Rays<Eight>::project)
                                : (back ? Rays<Four>::back_project : Rays<Four>::project);
-  run(*geometry, given, result, planes, sums, strips, strip_size, parts, threads);
+  for (Index first = 0; first < planes; first += at_once) {
+    const Index count = first + at_once < planes ? at_once : planes - first;
+    __builtin_memset(sums, 0, count * g.slots * sizeof(float));
+    run(g, given + first * (back ? g.bins : g.pixels), result + first * (back ? g.pixels : g.bins), count, sums, strips,
+        strip_size, parts, threads);
+  }
 }

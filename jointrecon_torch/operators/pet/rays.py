@@ -1,6 +1,5 @@
 """Projects planes on a CPU without reading the system matrix, with rays.cpp."""
 
-import ctypes
 import math
 
 import numpy as np
@@ -36,6 +35,7 @@ class Rays:
             frames.append([begin, end, *images.shape[:2], *mirrors.flat])
             begin = end
         self.frames, self.lines = np.array(frames, np.int64), np.concatenate(groups)
+        self.strip = _HEIGHT * (int(self.frames[:, 3].max()) + _PADDING) * self.copies
         self.samples = int((self.lines[:, 4] - self.lines[:, 3]).sum())
         line, copy = np.divmod(arrays["entries"].ravel(), self.copies)
         # Lines that miss the grid share a last cell, which no strip reaches.
@@ -56,12 +56,8 @@ class Rays:
         geometry = np.array([*tables, frames, slots, self.pixels, len(self.entries)], np.int64)
         threads = max(1, min(torch.get_num_threads(), len(planes) * self.samples // _SAMPLES_PER_THREAD))
         at_once = max(1, min(len(planes), max(threads, _PIXELS_AT_ONCE // self.pixels)))
-        strips = planes.new_empty(threads, _HEIGHT * (int(self.frames[:, 3].max()) + _PADDING) * self.copies)
+        sums, strips = planes.new_empty(at_once, slots), planes.new_empty(threads, self.strip)
         parts = planes.new_empty(back * at_once * frames * self.copies * self.pixels)
         result = planes.new_empty(len(planes), self.pixels if back else len(self.entries))
-        for given, made in zip(planes.split(at_once), result.split(at_once), strict=True):
-            tensors = given, made, planes.new_zeros(len(given), slots), strips, parts
-            numbers = len(given), strips.shape[1], self.copies, back, threads
-            addresses = geometry.ctypes.data, *(tensor.data_ptr() for tensor in tensors)
-            run(*map(ctypes.c_void_p, addresses), *map(ctypes.c_longlong, numbers))
+        run(geometry, planes, result, sums, strips, parts, len(planes), at_once, self.strip, self.copies, back, threads)
         return result
