@@ -43,7 +43,7 @@ SETTINGS: dict[str, dict[str, Settings]] = {
         "bart": {"weight": 0.006, "rho": 0.04, "inner": 2, "power": 1.0},
     },
 }
-"""From coordinate searches like that of `--search`. SigPy has MRpro's, as their algorithms are the same."""
+"""From coarse searches, which `--search` can take further. SigPy has MRpro's, as their algorithms are the same."""
 
 MAX_STEPS = 100
 

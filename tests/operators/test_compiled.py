@@ -1,7 +1,8 @@
-"""The operators' C++ gives the bits of their sparse matrices, on any number of threads."""
+"""The operators' C++ gives the bits of their matrices, on any number of threads."""
 
 import pytest
 import torch
+from scipy import ndimage
 
 import jointrecon_torch as jr
 from jointrecon_torch.operators.sparse import SparseMatrix
@@ -9,7 +10,7 @@ from jointrecon_torch.operators.sparse import SparseMatrix
 
 @pytest.fixture(params=[1, 3])
 def compare(request, monkeypatch):
-    def compare(compute):
+    def compare(compute, tolerance=0):
         before = torch.get_num_threads()
         torch.set_num_threads(request.param)
         try:
@@ -17,7 +18,7 @@ def compare(request, monkeypatch):
                 patch.setattr(SparseMatrix, "forward", lambda *_: pytest.fail("The matrix was read."))
                 compiled = compute()
             monkeypatch.setenv("TORCH_COMPILE_DISABLE", "1")
-            torch.testing.assert_close(compiled, compute(), rtol=0, atol=0)
+            torch.testing.assert_close(compiled, compute(), rtol=0, atol=tolerance)
         finally:
             torch.set_num_threads(before)
 
@@ -55,3 +56,17 @@ def test_windows(compare, shape, samples, on_grid, coils):
         return operator(image), operator.H(kspace), operator.sample_weights()
 
     compare(compute)
+
+
+@pytest.mark.parametrize(
+    ("shape", "fwhm"),
+    [((301, 333), 4.0), ((120, 17, 57), (6.0, 18.0, 1.0)), ((4200, 16), (0.0, 18.0)), ((70001,), 9.0)],
+)
+def test_blur(compare, monkeypatch, shape, fwhm):
+    blur, image = jr.GaussianBlur(shape, fwhm), torch.randn(shape[::-1]).permute(*reversed(range(len(shape))))
+    with monkeypatch.context() as patch:
+        patch.setattr(torch.nn.functional, "pad", lambda *_: pytest.fail("The matrix product was used."))
+        expected = ndimage.gaussian_filter(image.numpy(), blur.sigmas, mode="constant")
+        torch.testing.assert_close(blur(image), torch.from_numpy(expected))
+    # The order of a matrix library's sums is its own affair.
+    compare(lambda: blur(image), tolerance=1e-6)

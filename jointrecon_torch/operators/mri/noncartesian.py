@@ -20,8 +20,8 @@ _DENSITY_ITERATIONS = 20
 # Measured: the matrix entries for each voxel of the doubled grid above which the Toeplitz form is quicker.
 _TOEPLITZ_BREAK_EVEN = 8
 
-_AT_ONCE, _CACHED_CELLS = 4, range(2**16, 2**19)
-"""Measured: on grids of this many cells, so many coils at a time are the quickest."""
+_MANY_CELLS = 2**16
+"""Measured: from grids of this size on, a CPU is quickest with two coils at a time, or one for each of its threads."""
 
 
 class NonCartesianMRI(CoilEncoding):
@@ -91,15 +91,15 @@ class NonCartesianMRI(CoilEncoding):
     def _adjoint(self, y: Tensor) -> Tensor:
         plan = self._plan
         turns = self._turns(plan)
-        pairs = zip([y] if len(turns) == 1 else y.split(_AT_ONCE, -len(self.data_shape)), turns, strict=True)
+        sizes = [coils.shape[self._coil_axis] for coils in turns if coils is not None]
+        pairs = zip([y] if len(turns) == 1 else y.split(sizes, -len(self.data_shape)), turns, strict=True)
         images = (self._combine(self._unsample(plan, part), coils) for part, coils in pairs)
         return functools.reduce(torch.add, images) * plan.apodisation
 
     def _turns(self, plan: Gridding) -> Sequence[Tensor | None]:
-        """A CPU takes a few coils at a time, if their grids then stay in its cache."""
-        if self.coils is None or not self.coils.is_cpu or math.prod(plan.grid) not in _CACHED_CELLS:
+        if self.coils is None or not self.coils.is_cpu or math.prod(plan.grid) < _MANY_CELLS:
             return [self.coils]
-        return self.coils.split(_AT_ONCE, self._coil_axis)
+        return self.coils.split(max(2, torch.get_num_threads()), self._coil_axis)
 
     def _sample(self, plan: Gridding, images: Tensor) -> Tensor:
         batch, images = images.shape[: -len(self.shape)], images.reshape(-1, *self.shape)
@@ -158,7 +158,8 @@ class NonCartesianMRI(CoilEncoding):
         weights = apodisation.new_ones(windows.count)
         kernel_sum = windows.interpolate(weights.new_ones(windows.cells)).contiguous().mean()
         for _ in range(_DENSITY_ITERATIONS):
-            weights = weights / windows.interpolate(windows.scatter(weights))
+            # A complex grid passes from one to the other without a copy.
+            weights = weights / windows.interpolate(windows.scatter(weights + 0j)).real
         return (kernel_sum**2 * math.prod(self.shape) / math.prod(grid) * weights).reshape(self._samples)
 
 
