@@ -24,9 +24,9 @@ TARGET, MOST_ITERATIONS = 0.78, 100
 
 SIGPY = {"steps": 8, "alpha": 1.4, "pace": 0.01, "reach": 8.33, "weight": 0.08}
 SIGPY |= {"beta": 4.29, "mri_steps": 3, "mri_iterations": 5, "mri_reach": 0.4}
-OURS = {"steps": 3, "inner": 15, "alpha": 0.577, "weight": 0.0003}
-OURS |= {"beta": 62.2, "mri_steps": 8, "mri_inner": 5, "mri_iterations": 1}
-"""Both were found with `--search`."""
+OURS = {"steps": 3, "inner": 20, "alpha": 0.553, "weight": 0.00018}
+OURS |= {"beta": 121.0, "mri_steps": 5, "mri_inner": 6, "mri_iterations": 1}
+"""Both are from `--search`. Nelder and Mead's method then looked, for both, for weights that spare an iteration."""
 
 Watch = Callable[[torch.Tensor], bool]
 

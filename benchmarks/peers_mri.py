@@ -11,6 +11,7 @@ imported is skipped. `--search` tunes each library first.
 import argparse
 import importlib
 import math
+import random
 import shutil
 import warnings
 from collections import defaultdict
@@ -116,7 +117,9 @@ def compare(sampling: str, libraries: list[str], repeats: int, tune: bool) -> No
         runs[library] = partial(getattr(peers_solvers, library), scan, steps[library], None, **settings)
 
     seconds, errors = defaultdict(list), {}
-    for _, given, library in product(range(repeats), (False, True), runs):
+    # Whoever follows BART's process finds the caches cold, so the order changes.
+    turns, chance = list(product((False, True), runs)), random.Random(0)
+    for given, library in (turn for _ in range(repeats) for turn in chance.sample(turns, len(turns))):
         scan.norm_given, watch = given, Stopwatch()
         image = runs[library]()
         seconds[library, given].append(watch.seconds)

@@ -136,6 +136,17 @@ class Fidelity(ABC):
         return Restricted(self, mask)
 
 
+def poisson_prox(
+    dual: Tensor, step: Tensor, counts: Tensor, background: Tensor, limit: Tensor | float, precision: torch.dtype
+) -> Tensor:
+    """The prox of step · H*: 1 − t, for the positive root of t² − (1 − y − step · b) t = step · f. The 1 is `limit`."""
+    half, product = (limit - dual - step * background) / 2, step * counts
+    # The larger root in magnitude has no cancellation. The floor keeps its derivative finite at 0. Compiled code rounds
+    # as torch's `rsqrt` does, but not as its `sqrt`.
+    large = (size := half.abs()) + 1 / (half.square() + product + torch.finfo(precision).eps ** 2).rsqrt()
+    return limit - (product / large + (half + size))
+
+
 @dataclass(init=False, repr=False, eq=False)
 class Poisson(Fidelity):
     """The Kullback-Leibler divergence Σ m − f + f log(f / m) of counts f from the means m = K u + background.
@@ -167,12 +178,7 @@ class Poisson(Fidelity):
         return mean - self.data + self.data * ratio.log()
 
     def conjugate_prox(self, dual: Tensor, step: Tensor) -> Tensor:
-        """The prox of step · H*: 1 − t, for the positive root of t² − (1 − y − step · b) t = step · f."""
-        half = (self.limit - dual - step * self.background) / 2
-        product = step * self.data
-        # The larger root in magnitude has no cancellation. The floor keeps its derivative finite at 0.
-        large = (size := half.abs()) + (half.square() + product + torch.finfo(half.dtype).eps ** 2).sqrt()
-        return self.limit - (product / large + (half + size))
+        return poisson_prox(dual, step, self.data, self.background, self.limit, dual.dtype)
 
     def conjugate_terms(self, dual: Tensor) -> Tensor:
         """Each entry's share of H*(y) = Σ −b y − f log(1 − y), for y ≤ 1."""

@@ -18,7 +18,8 @@ template <typename Lanes> INLINE static Lanes load(const float* from) {
 template <typename Lanes> INLINE static Lanes added(Lanes sum, float weight, Lanes term) {
 #ifdef __FP_FAST_FMAF
   Lanes result;
-  UNROLLED for (unsigned k = 0; k < sizeof sum / sizeof weight; k++) result[k] = __builtin_fmaf(weight, term[k], sum[k]);
+  UNROLLED for (unsigned k = 0; k < sizeof sum / sizeof weight; k++)
+    result[k] = __builtin_fmaf(weight, term[k], sum[k]);
   return result;
 #else
   return weight * term + sum;

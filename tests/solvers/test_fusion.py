@@ -1,6 +1,7 @@
 import os
 import subprocess
 import sys
+from unittest.mock import Mock
 
 import pytest
 import torch
@@ -63,10 +64,24 @@ def test_a_batch_of_complex_volumes_with_maps_gets_the_same_bits(fused_only, ext
 
 @pytest.mark.parametrize("extras", [{}, {"transfer": True}, {"polish": jr.Polish(5.0, 1)}])
 def test_the_fused_stopping_test_has_the_same_figures(fused_only, monkeypatch, extras):
-    monkeypatch.setattr("jointrecon_torch.solvers.inner.regulariser._WORTH_A_KERNEL", 0)
+    monkeypatch.setattr("jointrecon_torch.solvers.inner.regulariser.WORTH_A_KERNEL", 0)
     channel, options = noisy((2, 9, 7), 2), {"priors": [torch.rand(9, 7)], **extras}
     fused, plain = (jr.coupled_bregman(channel, 3.0, 0.5, 2, solver=steps(2, 4, f), **options) for f in (None, False))
     torch.testing.assert_close(*((vars(run.history[0][-1]), run.unconverged) for run in (fused, plain)))
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("background", [0.0, "map"])
+def test_the_fused_step_on_counts_has_the_same_bits(monkeypatch, dtype, background):
+    counts = torch.poisson(torch.rand(190, 180, dtype=dtype) * 3)
+    fidelity = jr.Poisson(counts, torch.rand_like(counts) if background else 0.0)
+    channel = jr.Channel(jr.GaussianBlur(counts.shape, 1.0), fidelity)
+    monkeypatch.setattr(fusion, "_as_it_is", lambda *_: pytest.fail("A step ran unfused."))
+    monkeypatch.setattr(fusion, "_stored", stored := Mock(wraps=fusion._stored))
+    fused = jr.coupled_bregman(channel, 1.0, 1.0, 2, solver=steps(3, 2, None))
+    stored.assert_called_once()
+    monkeypatch.setattr(fusion, "WORTH_A_KERNEL", 10**9)
+    assert torch.equal(fused.images[0], jr.coupled_bregman(channel, 1.0, 1.0, 2, solver=steps(3, 2, None)).images[0])
 
 
 @pytest.mark.parametrize(("shape", "ndim"), [((9001,), 1), ((131, 97), 2), ((2, 120, 110), 2), ((21, 30, 31), 3)])

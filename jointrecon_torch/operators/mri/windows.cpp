@@ -70,7 +70,9 @@ template <bool volume> struct Windows {
         for (int k = 0; k < widest; k++) {
           const float* const cells = grid + 2 * ((first + k) % columns.size);
           Two own = {};
-          over<false>(sample, [&](Index row, float weight) LAMBDA { own = added(own, weight, load<Two>(cells + row)); });
+          over<false>(sample, [&](Index row, float weight) LAMBDA {
+            own = added(own, weight, load<Two>(cells + row));
+          });
           sum += w[k] * own;
         }
       }

@@ -10,7 +10,12 @@ struct Line { double start, slope, length, first, last; };
 // The pixel of a mirror image at a step and a place across.
 struct Mirror { Index origin, by_step, by_place; };
 struct Frame { Index begin, end, steps, places; Mirror mirrors[8]; };
-struct Geometry { const Frame* frames; const Line* lines; const Index* entries; Index frame_count, slots, pixels, bins; };
+struct Geometry {
+  const Frame* frames;
+  const Line* lines;
+  const Index* entries;
+  Index frame_count, slots, pixels, bins;
+};
 
 // A strip has two empty cells before each row, and one after it. A frame's lines come in whole groups.
 static const int height = 16, before = 2, padding = 3, group = 4;
@@ -58,7 +63,8 @@ template <typename Cell> struct Rays {
   }
 
   // Adds up every `pieces`-th run of lines.
-  static void sum_up(const Geometry& g, const Frame& frame, int piece, int pieces, const float* image, Cell* strip, Cell* sums) {
+  static void sum_up(const Geometry& g, const Frame& frame, int piece, int pieces, const float* image, Cell* strip,
+                     Cell* sums) {
     const int pitch = frame.places + padding, run = 16 * group;
     __builtin_memset(strip, 0, height * pitch * sizeof(Cell));
     for (int top = 0; top < frame.steps; top += height) {
@@ -99,8 +105,8 @@ template <typename Cell> struct Rays {
     over(frame, top, strip, [=](float& value, int k, Index pixel) { images[k * pixels + pixel] = value; });
   }
 
-  static void project(const Geometry& g, const float* images, float* sinograms, Index planes, float* sums, float* strips,
-                      Index strip_size, float*, int threads) {
+  static void project(const Geometry& g, const float* images, float* sinograms, Index planes, float* sums,
+                      float* strips, Index strip_size, float*, int threads) {
     const int pieces = threads > planes ? threads / planes : 1;
 #pragma omp parallel for num_threads(threads) if (threads > 1)
     for (int worker = 0; worker < threads; worker++)
@@ -116,7 +122,8 @@ template <typename Cell> struct Rays {
                            float* strips, Index strip_size, float* parts, int threads) {
     const Index count = g.frame_count * copies;
     for (Index plane = 0; plane < planes; plane++)
-      for (Index bin = 0; bin < g.bins; bin++) sums[plane * g.slots + g.entries[bin]] += sinograms[plane * g.bins + bin];
+      for (Index bin = 0; bin < g.bins; bin++)
+        sums[plane * g.slots + g.entries[bin]] += sinograms[plane * g.bins + bin];
 #pragma omp parallel for num_threads(threads) if (threads > 1)
     for (int worker = 0; worker < threads; worker++)
       for (Index plane = 0, task = 0; plane < planes; plane++)

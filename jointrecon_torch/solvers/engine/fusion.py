@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from jointrecon_torch.compiler import give_up, may_compile
+from jointrecon_torch.solvers.engine.flat import FlatGrid
 from jointrecon_torch.solvers.engine.kernels import Kernel, kernel_for, outline_of
 from jointrecon_torch.solvers.engine.program import Slot
 from jointrecon_torch.solvers.engine.symbols import Untraceable
@@ -18,6 +19,9 @@ from jointrecon_torch.trees import map_tensors, tensors_in, with_tensors
 
 Carried = TypeVar("Carried", bound=tuple[Any, ...])
 Step = Callable[..., Carried]
+
+WORTH_A_KERNEL = 2**15
+"""Values. With fewer, a step that is not repeated would never make up for the second of compiling it."""
 
 _unfused = ContextVar("unfused", default=False)
 
@@ -43,6 +47,22 @@ def repeat(
     if (cpu if fused is None else fused) and not _unfused.get() and may_compile(*tensors_in((variables, constants))):
         return (_by_kernels if cpu else _by_torch)(step, constants, variables, count)
     return _as_it_is(step, constants, variables, count)
+
+
+def entrywise(formula: Callable[..., Tensor], *arguments: Any) -> Tensor:
+    """`formula(*arguments)` in one loop, where no gradient is needed. The first argument has the result's shape."""
+    first, tensors = arguments[0], tensors_in(arguments)
+    alike = all(t.dtype == first.dtype and (t.shape == first.shape or t.numel() == 1) for t in tensors)
+    suits = alike and first.is_cpu and first.numel() >= WORTH_A_KERNEL and not torch.is_grad_enabled()
+    if not (suits and may_compile(*tensors)):
+        return formula(*arguments)
+    row = FlatGrid((first.numel(),), (1,), 16, (1.0,), (), overwrite=True)
+    flat, result = map_tensors(lambda t: t.reshape(1, 1, -1), arguments), first.new_empty(1, 1, first.numel())
+    return repeat(_stored, (row, formula, flat), (result,), 1, None)[0].view(first.shape)
+
+
+def _stored(grid: FlatGrid, formula: Callable[..., Tensor], arguments: tuple[Any, ...], old: Tensor) -> tuple[Tensor]:
+    return (grid.store(old, formula(*arguments)),)
 
 
 def _as_it_is(step: Step[Carried], constants: tuple[Any, ...], variables: Carried, count: int) -> Carried:

@@ -71,7 +71,8 @@ class Symbol:
     __add__, __radd__ = _pointwise(ADD), _pointwise(ADD, swapped=True)
     __sub__, __rsub__ = _pointwise(SUBTRACT), _pointwise(SUBTRACT, swapped=True)
     __mul__, __rmul__ = _pointwise(MULTIPLY), _pointwise(MULTIPLY, swapped=True)
-    __truediv__, __neg__ = _pointwise(DIVIDE), _pointwise(NEGATE)
+    __truediv__, __rtruediv__ = _pointwise(DIVIDE), _pointwise(DIVIDE, swapped=True)
+    __neg__ = _pointwise(NEGATE)
     sqrt, rsqrt, maximum = _pointwise(ROOT), _pointwise(INVERSE_ROOT), _pointwise(AT_LEAST)
 
     @property
@@ -84,6 +85,9 @@ class Symbol:
 
     def clamp(self, *, min: float) -> "Symbol":
         return self.maximum(min)
+
+    def abs(self) -> "Symbol":
+        return self.maximum(-self)
 
     def square(self) -> "Symbol":
         return self * self

@@ -1,6 +1,7 @@
 """One channel as a `DataTerm`: line 3 of Algorithm 1."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
@@ -8,6 +9,8 @@ import torch
 from torch import Tensor
 
 from jointrecon_torch.model.channel import Channel
+from jointrecon_torch.model.fidelities import Poisson, poisson_prox
+from jointrecon_torch.solvers.engine.fusion import entrywise
 from jointrecon_torch.solvers.inner import step_sizes
 from jointrecon_torch.solvers.plain import image_scale, plain_reconstruction
 from jointrecon_torch.tensors import last_axes, safe_divide
@@ -97,10 +100,13 @@ class ChannelTerm(Term):
         return self._towards(state, self.channel.operator(image))
 
     def _towards(self, state: DataState, prediction: Tensor) -> DataState:
-        channel = self.channel
-        step = self._per_case(self.pace) * self.steps.rows
-        dual = channel.fidelity.conjugate_prox(state.dual + step * (2 * prediction - state.prediction), step)
-        return DataState(dual, prediction, channel.back_project(dual), state.theta)
+        fidelity, step = self.channel.fidelity, self._per_case(self.pace) * self.steps.rows
+        move = prediction, state.prediction, state.dual, step
+        if type(fidelity) is Poisson:
+            dual = entrywise(_ascended, *move, poisson_prox, fidelity.data, fidelity.background, 1.0, prediction.dtype)
+        else:
+            dual = _ascended(*move, fidelity.conjugate_prox)
+        return DataState(dual, prediction, self.channel.back_project(dual), state.theta)
 
     def moved(self, state: DataState, image: Tensor) -> DataState:
         return state._replace(prediction=self.channel.operator(image))
@@ -119,6 +125,12 @@ class ChannelTerm(Term):
     def conjugate(self, state: DataState) -> Tensor:
         fidelity = self.channel.fidelity
         return self.total(fidelity.conjugate_terms(fidelity.dual_interior(self.dual(state))))
+
+
+def _ascended(
+    now: Tensor, before: Tensor, dual: Tensor, step: Tensor, prox: Callable[..., Tensor], *rest: Any
+) -> Tensor:
+    return prox(dual + step * (2 * now - before), step, *rest)
 
 
 @dataclass(frozen=True)

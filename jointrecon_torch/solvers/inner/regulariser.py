@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from jointrecon_torch.solvers.engine.flat import Field, FlatGrid, dot, project, reject, total
-from jointrecon_torch.solvers.engine.fusion import repeat
+from jointrecon_torch.solvers.engine.fusion import WORTH_A_KERNEL, repeat
 from jointrecon_torch.solvers.inner.algorithm import beyond, regulariser_step
 from jointrecon_torch.solvers.inner.data_term import Term
 from jointrecon_torch.solvers.inner.protocols import Optimality
@@ -22,9 +22,6 @@ _REACH = 4.0
 
 _Z_WEIGHT_FLOOR = 1e-4
 """Keeps the step in z finite where a map of weights is 0, and is too small to matter elsewhere."""
-
-_WORTH_A_KERNEL = 2**15
-"""Values of an image. The stopping test of a smaller one would never make up for the second of compiling it."""
 
 
 class CouplingTerms(NamedTuple):
@@ -98,7 +95,7 @@ class BregmanRegulariser:
         grid = self.grid
         u, dual = grid.flatten(image), grid.flatten(dual_image)
         maps = tuple(u.new_empty(len(u), 1, u.shape[-1]) for _ in Optimality._fields)
-        fused = self.settings.fused if u.numel() >= _WORTH_A_KERNEL and u.is_cpu else False
+        fused = self.settings.fused if u.numel() >= WORTH_A_KERNEL and u.is_cpu else False
         maps = repeat(_optimality, (grid, self.constants, self.force, u, dual, variables), maps, 1, fused)
         return Optimality(*(grid.unflatten(flat, self.batch) for flat in maps))
 
