@@ -6,8 +6,10 @@ BIN := .venv/bin
 demo: .venv/.product
 	$(BIN)/jointrecon run configs/demo.toml --out out/demo --overwrite
 
-# One thread for each worker, or they would fight over the cores.
+# One thread for each worker, or they would fight over the cores. Many tests start a process, which is
+# quicker with byte code.
 test: .venv/.tools
+	$(BIN)/python -m compileall -q jointrecon_torch
 	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses=auto --maxprocesses=8 --dist=worksteal
 
 lint: .venv/.tools

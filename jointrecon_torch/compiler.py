@@ -29,8 +29,11 @@ _NATIVE = "-march=native -mprefer-vector-width=512" if platform.machine() in ("x
 # Elsewhere a second OpenMP runtime beside torch's can end the process.
 _THREADS = "-fopenmp" if sys.platform == "linux" else ""
 
+_LONG = 1000
+"""Lines. From here on, g++ spends half of its time on the loops' counters, for next to no gain."""
+
 _PATIENCE = 60
-"""Seconds. A compiler needs about one."""
+"""Seconds. A compiler needs about one, and ten for the longest derivatives."""
 
 
 _log = logging.getLogger(__name__)
@@ -134,7 +137,8 @@ def _build(text: str, command: list[str]) -> Arrays:
     with tempfile.TemporaryDirectory() as folder:
         source, output = Path(folder) / "step.cpp", Path(folder) / "step.so"
         source.write_text(text, "utf-8")
-        for extras in dict.fromkeys([f"{_NATIVE} {_THREADS}", _NATIVE, ""]):
+        hurry = "-fno-ivopts" * (text.count("\n") > _LONG)
+        for extras in dict.fromkeys([f"{_NATIVE} {_THREADS} {hurry}".strip(), _NATIVE, ""]):
             arguments = [*command, *_FLAGS.split(), *extras.split(), str(source), "-o", str(output)]
             try:
                 done = subprocess.run(arguments, stdin=subprocess.DEVNULL, capture_output=True, timeout=_PATIENCE)

@@ -13,9 +13,10 @@ ROOT = Path(__file__).parents[1]
 
 @pytest.fixture(scope="session", autouse=True)
 def own_cache(tmp_path_factory):
-    """Keeps the tests out of the user's cache."""
+    """Keeps the tests out of the user's cache. Workers share one, so that each kernel is compiled once."""
+    own = tmp_path_factory.getbasetemp()
     with pytest.MonkeyPatch.context() as patch:
-        patch.setenv("JOINTRECON_CACHE", str(tmp_path_factory.mktemp("cache")))
+        patch.setenv("JOINTRECON_CACHE", str((own.parent if "PYTEST_XDIST_WORKER" in os.environ else own) / "cache"))
         yield
 
 

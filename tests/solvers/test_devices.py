@@ -42,7 +42,7 @@ def varied_channels():
 def test_no_tensor_is_made_off_the_inputs_device(given):
     channels, truth = varied_channels()
     channels[0].data.requires_grad_()
-    options = {"priors": [truth], "guard": jr.Guard(start=1), "solver": jr.PDHG(2, 1e-3, 2), **given}
+    options = {"priors": [truth], "guard": jr.Guard(start=1), "solver": jr.PDHG(2, 1e-3, 2, fused=False), **given}
     with torch.device("meta"), Watch():
         image = jr.coupled_bregman(channels, iterations=3, **options).images[0]
         jr.ssim(image, truth, 10.0).backward()
