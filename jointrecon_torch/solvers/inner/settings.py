@@ -46,7 +46,7 @@ class PDHG:
 
 
 BREGMAN_SOLVER = PDHG(max_iterations=8, regulariser_steps=15)
-"""The default of `coupled_bregman`. Fifteen regulariser steps cost about as much as one pair of projections."""
+"""The default of `coupled_bregman`. Fifteen regulariser steps cost less than one pair of projections."""
 
 BASELINE_SOLVER = PDHG(max_iterations=10, tolerance=None, regulariser_steps=10)
 """The default of the baselines, whose iterations only carry on one long solve."""
