@@ -1,5 +1,6 @@
 """A procedural head. Lengths are in mm; z points up, y from the nose backwards and x across."""
 
+import functools
 from collections.abc import Sequence
 
 import numpy as np
@@ -52,9 +53,8 @@ def brain_phantom(
     # The labels are finer than the phantom, for partial volumes, as far as a volume's memory allows.
     step = float(np.clip(min(spacing) / 2, *((0.1, 0.5) if len(grid) == 2 else (1.0, 1.5))))
     height = step if len(grid) == 2 else min(grid[0] * spacing[0] + 4 * _CORTEX, _FIELD_OF_VIEW[0])
-    counts = [round(extent / step) for extent in (height, *_FIELD_OF_VIEW[1:])]
-    points = np.ix_(*(((np.arange(n) - (n - 1) / 2) * step).astype(np.float32) for n in counts))
-    labels = _head(points, step, np.random.default_rng(seed))
+    counts = tuple(round(extent / step) for extent in (height, *_FIELD_OF_VIEW[1:]))
+    labels = (_remembered if isinstance(seed, int) else _labels)(counts, step, seed)
     return phantom_from_labels(
         labels[0] if len(grid) == 2 else labels,
         step,
@@ -62,6 +62,15 @@ def brain_phantom(
         target_voxel_size=spacing,
         lesion_radius=lesion_radius,
     )
+
+
+def _labels(counts: tuple[int, ...], step: float, seed: int) -> np.ndarray:
+    points = np.ix_(*(((np.arange(n) - (n - 1) / 2) * step).astype(np.float32) for n in counts))
+    return _head(points, step, np.random.default_rng(seed)).astype(np.uint8)
+
+
+_remembered = functools.lru_cache(8)(_labels)
+"""Every run of a sweep or tuning asks for the same head. One takes at most 7 MB."""
 
 
 def _head(points: Points, step: float, random: np.random.Generator) -> np.ndarray:

@@ -8,7 +8,7 @@ from scipy import sparse
 import jointrecon_torch as jr
 
 
-def steps(count, regulariser_steps=1, fused=False):
+def steps(count, regulariser_steps=1, fused=None):
     return jr.PDHG(count, tolerance=None, regulariser_steps=regulariser_steps, fused=fused)
 
 

@@ -57,10 +57,10 @@ def test_the_host_waits_only_for_the_stopping_test():
             jr.coupled_bregman(channels, 1.0, 0.5, iterations, solver=solver)
         return watch.waits
 
-    waits(1, steps(1))
-    setup = waits(1, steps(1))
-    assert waits(3, steps(20, 2)) == setup
-    assert 0 < waits(1, jr.PDHG(40, 1e-12, check_every=10)) - setup <= 2 * 4 * len(channels)
+    waits(1, steps(1, fused=False))
+    setup = waits(1, steps(1, fused=False))
+    assert waits(3, steps(6, 2, fused=False)) == setup
+    assert 0 < waits(1, jr.PDHG(12, 1e-12, check_every=3, fused=False)) - setup <= 2 * 4 * len(channels)
 
 
 def test_the_device_and_the_precision_do_not_change_the_result(device):

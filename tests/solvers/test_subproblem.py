@@ -91,7 +91,7 @@ def test_the_step_bound_is_the_squared_norm():
 def test_the_stopping_test_stops_near_the_minimiser(kind):
     channel, matrix = matrix_channel(kind, (18,), 0)
     fields = [random_field((18,), seed) for seed in range(2)]
-    solver = jr.PDHG(20_000, tolerance=1e-5, fused=False)
+    solver = jr.PDHG(20_000, tolerance=1e-5)
     result = jr.coupled_bregman([channel] * 2, 2.0, 0.4, 1, initial_subgradients=fields, solver=solver)
     assert result.history[0][0].converged
     assert result.history[0][0].steps < 20_000
