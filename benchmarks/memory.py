@@ -11,7 +11,7 @@ import torch
 from common import run_process
 
 import jointrecon_torch as jr
-from jointrecon_torch.solvers.engine import memory
+from jointrecon_torch.methods.bregman import memory
 
 GIVEN = {"alpha": 1.0, "own_weight": 0.5, "iterations": 4, "solver": jr.PDHG(6, None, 2)}
 

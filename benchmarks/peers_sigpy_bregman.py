@@ -16,7 +16,7 @@ from scipy import sparse
 from sigpy.alg import PrimalDualHybridGradient
 
 import jointrecon_torch as jr
-from jointrecon_torch.model.edges import lend
+from jointrecon_torch.regularisers.edges import lend
 
 Map = Callable[[np.ndarray], np.ndarray]
 

@@ -16,7 +16,7 @@ import torch
 from common import run_process
 
 import jointrecon_torch as jr
-from jointrecon_torch.solvers.engine import memory
+from jointrecon_torch.methods.bregman import memory
 
 
 def measure(batch, shape, voxel_size):

@@ -9,10 +9,10 @@ from unittest.mock import patch
 import torch
 from common import brainweb_case, side_by_side
 
+from jointrecon_torch._core.trees import tensors_in
+from jointrecon_torch._kernels import fusion
 from jointrecon_torch.operators.base import LinearOperator
-from jointrecon_torch.solvers.engine import fusion
-from jointrecon_torch.solvers.inner import regulariser
-from jointrecon_torch.trees import tensors_in
+from jointrecon_torch.optimise.pdhg import regulariser
 
 
 def shares(experiment):

@@ -16,7 +16,7 @@ from common import run_process, side_by_side
 from memory import measured
 
 import jointrecon_torch as jr
-from jointrecon_torch.solvers.plain import ordered_subsets
+from jointrecon_torch.optimise.plain import ordered_subsets
 
 SHAPE, VOXEL_SIZE, SCANNER = (127, 172, 172), (2.03125, 2.08626, 2.08626), jr.CylindricalScanner.mmr()
 SCAN = Path(tempfile.gettempdir()) / "jointrecon-whole-brain.pt"

@@ -1,13 +1,22 @@
 """The public names, which `jointrecon_torch` itself hands out."""
 
+from jointrecon_torch.analysis.ssim import ssim
 from jointrecon_torch.learning.case import Case
 from jointrecon_torch.learning.course import Tuning
-from jointrecon_torch.learning.module import CoupledBregman
-from jointrecon_torch.learning.network import MapNetwork
-from jointrecon_torch.learning.ssim import ssim
 from jointrecon_torch.learning.tuning import tune
+from jointrecon_torch.methods.bregman.additions.guard import Guard
+from jointrecon_torch.methods.bregman.additions.polish import Polish
+from jointrecon_torch.methods.bregman.additions.protocol import Addition
+from jointrecon_torch.methods.bregman.algorithm import coupled_bregman
+from jointrecon_torch.methods.bregman.maps import MapNetwork
+from jointrecon_torch.methods.bregman.module import CoupledBregman
+from jointrecon_torch.methods.learned.addition import Learned
+from jointrecon_torch.methods.parameters import Schedule
+from jointrecon_torch.methods.pooled.addition import Pooling
+from jointrecon_torch.methods.progress import progress_bar
+from jointrecon_torch.methods.result import Result
+from jointrecon_torch.methods.status import Status
 from jointrecon_torch.model.channel import Channel
-from jointrecon_torch.model.distances import bregman_distance, infimal_convolution_integrand
 from jointrecon_torch.model.fidelities import Fidelity, Gaussian, Poisson
 from jointrecon_torch.model.list_mode import ListMode
 from jointrecon_torch.operators.base import Identity, LinearOperator
@@ -15,7 +24,6 @@ from jointrecon_torch.operators.blur import GaussianBlur
 from jointrecon_torch.operators.gradient import Gradient
 from jointrecon_torch.operators.matrix import MatrixOperator
 from jointrecon_torch.operators.mri.cartesian import CartesianMRI
-from jointrecon_torch.operators.mri.coils import espirit, espirit_noncartesian, whiten, whitening_matrix
 from jointrecon_torch.operators.mri.noncartesian import NonCartesianMRI
 from jointrecon_torch.operators.pet.cylinder import CylindricalScanner
 from jointrecon_torch.operators.pet.events import EventProjector
@@ -24,18 +32,10 @@ from jointrecon_torch.operators.pet.projector import PETProjector
 from jointrecon_torch.operators.pet.scanners import ParallelScanner, RingScanner
 from jointrecon_torch.operators.resample import Resample
 from jointrecon_torch.operators.rigid import Rigid
-from jointrecon_torch.progress import progress_bar
-from jointrecon_torch.solvers.additions.guard import Guard
-from jointrecon_torch.solvers.additions.learned.addition import Learned
-from jointrecon_torch.solvers.additions.polish import Polish
-from jointrecon_torch.solvers.additions.pooling.addition import Pooling
-from jointrecon_torch.solvers.additions.protocol import Addition
-from jointrecon_torch.solvers.bregman import coupled_bregman
-from jointrecon_torch.solvers.inner.settings import PDHG
-from jointrecon_torch.solvers.parameters import Schedule
-from jointrecon_torch.solvers.plain import plain_reconstruction
-from jointrecon_torch.solvers.result import Result
-from jointrecon_torch.solvers.status import Status
+from jointrecon_torch.optimise.pdhg.settings import PDHG
+from jointrecon_torch.optimise.plain import plain_reconstruction
+from jointrecon_torch.physics.mri.coils import espirit, espirit_noncartesian, whiten, whitening_matrix
+from jointrecon_torch.regularisers.distances import bregman_distance, infimal_convolution_integrand
 
 __all__ = [
     "PDHG",

@@ -5,7 +5,7 @@ import pytest
 import torch
 
 import jointrecon_torch as jr
-from jointrecon_torch.cache import cached_arrays
+from jointrecon_torch._core.cache import cached_arrays
 
 
 @pytest.fixture(autouse=True)

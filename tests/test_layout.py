@@ -1,6 +1,6 @@
 """Imports run one way, as docs/architecture.md has it."""
 
-import re
+import ast
 import subprocess
 import sys
 
@@ -8,22 +8,46 @@ import pytest
 
 from tests.conftest import ROOT
 
-_BELOW = {
-    "operators": [],
-    "model": ["operators"],
-    "simulation": ["operators", "model"],
-    "io": ["operators", "model"],
-    "solvers": ["operators", "model"],
-    "baselines": ["operators", "model", "solvers"],
-    "learning": ["operators", "model", "solvers"],
-}
+PACKAGE = ROOT / "jointrecon_torch"
+LAYERS = [
+    "_core",
+    "_kernels",
+    "operators",
+    "data",
+    "model",
+    "physics",
+    "regularisers",
+    "optimise",
+    "motion",
+    "analysis",
+    "methods",
+    "io",
+    "baselines",
+    "learning",
+    "simulation",
+    "app",
+]
 
 
-@pytest.mark.parametrize("layer", _BELOW)
-def test_a_layer_imports_only_those_below_it(layer):
-    for path in (ROOT / "jointrecon_torch" / layer).rglob("*.py"):
-        used = set(re.findall(r"(?:from|import) jointrecon_torch\.(\w+)", path.read_text("utf-8")))
-        assert used & {*_BELOW, "app"} <= {layer, *_BELOW[layer]}, path
+def imported_by(path):
+    """The folders of the package that a file imports, also within its functions."""
+    for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            for alias in node.names:
+                parts = (f"{node.module}.{alias.name}" if isinstance(node, ast.ImportFrom) else alias.name).split(".")
+                if parts[0] == PACKAGE.name and parts[1] != "__version__":
+                    yield parts[1]
+
+
+def test_every_folder_has_its_place():
+    assert {path.parent.name for path in PACKAGE.glob("*/__init__.py")} == set(LAYERS)
+
+
+@pytest.mark.parametrize("layer", LAYERS)
+def test_a_folder_imports_only_those_before_it(layer):
+    allowed = LAYERS[: LAYERS.index(layer) + 1]
+    paths = (PACKAGE / layer).rglob("*.py")
+    assert not [(str(path), used) for path in paths for used in imported_by(path) if used not in allowed]
 
 
 def test_the_library_loads_no_plotting_or_file_format_library():

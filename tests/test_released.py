@@ -1,11 +1,13 @@
 """What release 0.1.0 wrote, and programs written against it, keep working."""
 
 import csv
+import importlib
 import os
 import runpy
 import shutil
 import subprocess
 import sys
+import tomllib
 
 import numpy as np
 import pytest
@@ -16,12 +18,12 @@ from tests.app.cases import command, images, metrics
 from tests.conftest import ROOT
 
 
-@pytest.fixture(params=["own", "public"])
+@pytest.fixture(params=["own", "ec8b955"])
 def samples(request, tmp_path, monkeypatch):
     """Works in a copy of the project's own samples, or of the larger ones that may lie beside the public data."""
     source = ROOT / "tests" / "released"
-    if request.param == "public":
-        source = request.getfixturevalue("data_dir").parent / "released" / "ec8b955"
+    if request.param != "own":
+        source = request.getfixturevalue("data_dir").parent / "released" / request.param
         if not source.is_dir():
             pytest.skip("needs the folder released beside the public data sets")
     folder = shutil.copytree(source, tmp_path / "copy", copy_function=shutil.copyfile)
@@ -42,6 +44,7 @@ def table(folder):
         return [{key: float(value) for key, value in row.items() if key != "seconds"} for row in csv.DictReader(file)]
 
 
+@pytest.mark.parametrize("samples", ["own", "ec8b955", "82e8eef"], indirect=True)
 def test_the_program_gives_the_same_images(samples):
     if (samples / "program.npz").exists():
         with np.load("program.npz") as expected:
@@ -87,3 +90,25 @@ def test_a_sweep_is_done_again_to_the_same_table(samples, caplog):
     assert command("sweep", "case.toml", "--vary", f"pet.alpha={values}", "--out", "sweep", "-q") == 0
     assert table(samples / "sweep") == [pytest.approx(row, rel=1e-3) for row in before]
     assert "another version" in caplog.text
+
+
+@pytest.mark.parametrize("samples", ["82e8eef"], indirect=True)
+@pytest.mark.parametrize(
+    ("config", "out", "result"),
+    [("run/config.toml", "new", "run"), ("learned.toml", "new", "learned"), ("longer.toml", "run", "longer")],
+)
+def test_stored_networks_and_states_give_the_same_images(samples, config, out, result):
+    expected = images(samples / result)
+    assert command("run", config, "--out", out, "--resume", "-q") == 0
+    assert_alike(images(samples / out), expected)
+
+
+def test_former_modules_can_be_imported():
+    for name, now in tomllib.loads((ROOT / "jointrecon_torch" / "former_modules.toml").read_text("utf-8")).items():
+        former = importlib.import_module(f"jointrecon_torch.{name}")
+        for successor in now.split():
+            names = vars(importlib.import_module(f"jointrecon_torch.{successor}"))
+            assert all(hasattr(former, name) for name in names if not name.startswith("_"))
+    from jointrecon_torch.solvers.bregman import coupled_bregman
+
+    assert coupled_bregman is jr.coupled_bregman

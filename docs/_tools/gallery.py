@@ -7,8 +7,8 @@ from pathlib import Path
 import nbformat
 from nbclient import NotebookClient
 
+from jointrecon_torch._core.cache import digest
 from jointrecon_torch.app.provenance import code_digest
-from jointrecon_torch.cache import digest
 
 
 def _executed(source, target):

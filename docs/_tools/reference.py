@@ -10,10 +10,10 @@ import typer
 from jointrecon_torch.app.cli import app as command_line
 
 _GROUPS = {
-    "Reconstruction": ("solvers", "progress"),
-    "Channels": ("model",),
-    "Operators": ("operators",),
-    "Tuning and scores": ("learning",),
+    "Reconstruction": ("methods", "optimise"),
+    "Channels": ("model", "regularisers"),
+    "Operators": ("operators", "physics"),
+    "Tuning and scores": ("learning", "analysis"),
 }
 _PACKAGES = {"Simulation": "simulation", "Baselines": "baselines", "Files": "io", "Configs": "app"}
 

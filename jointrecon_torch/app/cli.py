@@ -13,8 +13,8 @@ from typing import Annotated, Any
 import typer
 
 from jointrecon_torch import __version__
+from jointrecon_torch._core.waiting import bars
 from jointrecon_torch.app.signals import interruptible
-from jointrecon_torch.waiting import bars
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 

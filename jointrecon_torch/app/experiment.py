@@ -8,20 +8,20 @@ from typing import Any
 
 import torch
 
+from jointrecon_torch._core.tensors import check_device
 from jointrecon_torch.app.config.arguments import arguments_of, method_of, with_parameters
 from jointrecon_torch.app.config.keys import about
 from jointrecon_torch.app.config.reading import read_config, write_config
 from jointrecon_torch.app.config.schema import Config, Geometry, Picture
 from jointrecon_torch.app.loading.files import Files
-from jointrecon_torch.app.loading.grids import Grid, moved
 from jointrecon_torch.app.loading.images import InputImage, image_on_grid
 from jointrecon_torch.app.loading.network import Network
 from jointrecon_torch.app.loading.references import Reference, references_of
 from jointrecon_torch.app.loading.scans import layout_of, on_grid
 from jointrecon_torch.app.loading.simulated import make_phantom, subject_of
+from jointrecon_torch.data.grids import Grid, moved
+from jointrecon_torch.methods.result import Result
 from jointrecon_torch.model.channel import Channel
-from jointrecon_torch.solvers.result import Result
-from jointrecon_torch.tensors import check_device
 
 
 @dataclass(frozen=True, eq=False)

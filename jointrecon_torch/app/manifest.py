@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from jointrecon_torch import __version__
-from jointrecon_torch.cache import digest
+from jointrecon_torch._core.cache import digest
 
 MANIFEST = "metrics.json"
 FORMAT = "jointrecon-torch metrics"

@@ -10,9 +10,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from jointrecon_torch._core.atomic import flush, scratch_in
 from jointrecon_torch.app.manifest import MANIFEST, is_damaged, read_manifest, stamp_of, write_manifest
 from jointrecon_torch.app.signals import uninterrupted
-from jointrecon_torch.atomic import flush, scratch_in
 
 Writer = Callable[[Path], Mapping[str, Any] | None]
 """Writes a part of a result into a folder, and may return entries for the manifest."""

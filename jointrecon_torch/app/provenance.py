@@ -5,7 +5,7 @@ import logging
 from importlib import metadata
 from pathlib import Path
 
-from jointrecon_torch.cache import digest
+from jointrecon_torch._core.cache import digest
 
 KEY_FORMAT = "0.1.0"
 """Enters the names of stored results. It is the release that first gave such names, and it stays, so that a later

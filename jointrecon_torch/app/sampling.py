@@ -7,11 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from jointrecon_torch._core.tensors import Shape
 from jointrecon_torch.app.config.calls import checked_keywords
 from jointrecon_torch.app.config.keys import about
 from jointrecon_torch.app.config.schema import Sampling
 from jointrecon_torch.simulation import radial_trajectory, sampling_mask, spiral_trajectory
-from jointrecon_torch.tensors import Shape
 
 TRAJECTORIES = ("radial", "spiral_arms")
 

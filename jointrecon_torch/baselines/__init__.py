@@ -16,7 +16,7 @@ from collections.abc import Callable
 from jointrecon_torch.baselines.guided import bowsher, directional_tv
 from jointrecon_torch.baselines.joint import joint_tv, lpls, nuclear_tv, qpls
 from jointrecon_torch.baselines.separate import bregman_tv, filtered_mlem, mlem, osem, tv, zero_filling
-from jointrecon_torch.solvers.result import Result
+from jointrecon_torch.methods.result import Result
 
 METHODS: dict[str, Callable[..., Result]] = {
     "mlem": mlem,

@@ -6,13 +6,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from jointrecon_torch.baselines.priors import TotalVariation
+from jointrecon_torch._kernels.flat import Field, FlatGrid
+from jointrecon_torch._kernels.fusion import repeat
 from jointrecon_torch.baselines.stack import Stack
-from jointrecon_torch.solvers.engine.flat import Field, FlatGrid
-from jointrecon_torch.solvers.engine.fusion import repeat
-from jointrecon_torch.solvers.inner.protocols import Optimality
-from jointrecon_torch.solvers.inner.settings import PDHG
-from jointrecon_torch.solvers.inner.step_sizes import RegulariserSteps
+from jointrecon_torch.optimise.pdhg.protocols import Optimality
+from jointrecon_torch.optimise.pdhg.settings import PDHG
+from jointrecon_torch.optimise.pdhg.step_sizes import RegulariserSteps
+from jointrecon_torch.regularisers.priors import TotalVariation
 
 
 class PriorVariables(NamedTuple):

@@ -15,8 +15,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from jointrecon_torch._core.tensors import check_choice, check_count, check_finite, to_tensor
+from jointrecon_torch._kernels.flat import FlatGrid
 from jointrecon_torch.baselines.convex import Convex
-from jointrecon_torch.baselines.priors import DirectionalVariation, Neighbourhood, TotalVariation
 from jointrecon_torch.baselines.runs import (
     Callback,
     Channels,
@@ -29,15 +30,9 @@ from jointrecon_torch.baselines.runs import (
     follow,
 )
 from jointrecon_torch.baselines.separate import bregman_tv, tv
-from jointrecon_torch.model.edges import normals_of
-from jointrecon_torch.solvers.engine.flat import FlatGrid
-from jointrecon_torch.solvers.result import Result
-from jointrecon_torch.tensors import (
-    check_choice,
-    check_count,
-    check_finite,
-    to_tensor,
-)
+from jointrecon_torch.methods.result import Result
+from jointrecon_torch.regularisers.edges import normals_of
+from jointrecon_torch.regularisers.priors import DirectionalVariation, Neighbourhood, TotalVariation
 
 _GUIDE_METHODS: dict[str, Callable[..., Result]] = {"tv": tv, "bregman_tv": bregman_tv}
 

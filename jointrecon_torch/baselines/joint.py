@@ -11,9 +11,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from jointrecon_torch._core.tensors import check_finite, to_tensor
 from jointrecon_torch.baselines.convex import Convex
 from jointrecon_torch.baselines.level_sets import LevelSets, strength
-from jointrecon_torch.baselines.priors import NuclearVariation, TotalVariation
 from jointrecon_torch.baselines.runs import (
     Callback,
     Channels,
@@ -25,9 +25,9 @@ from jointrecon_torch.baselines.runs import (
     follow,
 )
 from jointrecon_torch.baselines.stack import Stack
-from jointrecon_torch.solvers.parameters import per_channel
-from jointrecon_torch.solvers.result import Result
-from jointrecon_torch.tensors import check_finite, to_tensor
+from jointrecon_torch.methods.parameters import per_channel
+from jointrecon_torch.methods.result import Result
+from jointrecon_torch.regularisers.priors import NuclearVariation, TotalVariation
 
 Factors = Sequence[float | None] | float | None
 Images = Sequence[Tensor | np.ndarray] | None

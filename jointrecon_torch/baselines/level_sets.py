@@ -13,12 +13,13 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from jointrecon_torch._core.tensors import total
+from jointrecon_torch._kernels.flat import Field, FlatGrid, dot
+from jointrecon_torch._kernels.fusion import repeat
 from jointrecon_torch.baselines.convex import optimality
 from jointrecon_torch.baselines.stack import Stack
-from jointrecon_torch.solvers.engine.flat import Field, FlatGrid, dot, total
-from jointrecon_torch.solvers.engine.fusion import repeat
-from jointrecon_torch.solvers.inner.protocols import Optimality
-from jointrecon_torch.solvers.inner.settings import PDHG
+from jointrecon_torch.optimise.pdhg.protocols import Optimality
+from jointrecon_torch.optimise.pdhg.settings import PDHG
 
 
 def strength(linear: bool, smoothing: float) -> float:

@@ -6,24 +6,24 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
+from jointrecon_torch._core.tensors import check_count
+from jointrecon_torch._kernels.flat import FlatGrid
 from jointrecon_torch.baselines.convex import Convex
 from jointrecon_torch.baselines.level_sets import LevelSets
 from jointrecon_torch.baselines.stack import Stack
+from jointrecon_torch.methods.bregman.stopping import COMPLETED
+from jointrecon_torch.methods.inputs import checked_channels, note_doubts
+from jointrecon_torch.methods.parameters import checked_alpha, per_channel
+from jointrecon_torch.methods.result import Result, asks_to_stop, with_fit_checked
+from jointrecon_torch.methods.status import UNFINISHED, Status
 from jointrecon_torch.model.channel import Channel
 from jointrecon_torch.operators.gradient import Gradient
-from jointrecon_torch.solvers.engine.flat import FlatGrid
-from jointrecon_torch.solvers.fit import with_fit_checked
-from jointrecon_torch.solvers.inner.pdhg import Convergence, solve
-from jointrecon_torch.solvers.inner.protocols import InnerState
-from jointrecon_torch.solvers.inner.settings import BASELINE_SOLVER, PDHG
-from jointrecon_torch.solvers.inputs import checked_channels, note_doubts
-from jointrecon_torch.solvers.parameters import checked_alpha, per_channel
-from jointrecon_torch.solvers.result import Result, asks_to_stop
-from jointrecon_torch.solvers.status import UNFINISHED, Status
-from jointrecon_torch.solvers.stopping import COMPLETED
-from jointrecon_torch.tensors import check_count
+from jointrecon_torch.optimise.pdhg.loop import Convergence, solve
+from jointrecon_torch.optimise.pdhg.protocols import InnerState
+from jointrecon_torch.optimise.pdhg.settings import BASELINE_SOLVER, PDHG
 
 Channels = Channel | Sequence[Channel]
 Numbers = Sequence[float] | float
@@ -91,7 +91,9 @@ class Task:
 
     @property
     def grid(self) -> FlatGrid:
-        return FlatGrid.of(self.nabla, self.channels[0].data.device)
+        return FlatGrid.of(
+            self.nabla.shape, self.nabla.axis_weights, self.channels[0].data.new_empty(0, dtype=torch.float32)
+        )
 
     def stack(self, index: int, grid: FlatGrid | None = None) -> Stack:
         """One channel by itself, in its own units."""

@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import torch
 
+from jointrecon_torch._core.tensors import check_count
 from jointrecon_torch.baselines.convex import Convex
-from jointrecon_torch.baselines.priors import TotalVariation
 from jointrecon_torch.baselines.runs import (
     Callback,
     Channels,
@@ -18,13 +18,13 @@ from jointrecon_torch.baselines.runs import (
     counts,
     follow,
 )
+from jointrecon_torch.methods.bregman.algorithm import coupled_bregman
+from jointrecon_torch.methods.bregman.stopping import COMPLETED
+from jointrecon_torch.methods.inputs import checked_channels
+from jointrecon_torch.methods.result import Result
 from jointrecon_torch.operators.blur import GaussianBlur
-from jointrecon_torch.solvers.bregman import coupled_bregman
-from jointrecon_torch.solvers.inputs import checked_channels
-from jointrecon_torch.solvers.plain import ordered_subsets, plain_reconstruction
-from jointrecon_torch.solvers.result import Result
-from jointrecon_torch.solvers.stopping import COMPLETED
-from jointrecon_torch.tensors import check_count
+from jointrecon_torch.optimise.plain import ordered_subsets, plain_reconstruction
+from jointrecon_torch.regularisers.priors import TotalVariation
 
 
 @torch.no_grad()

@@ -11,10 +11,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from jointrecon_torch._core.tensors import Shape, total
+from jointrecon_torch._kernels.flat import FlatGrid
 from jointrecon_torch.model.channel import Channel
-from jointrecon_torch.solvers.engine.flat import FlatGrid, total
-from jointrecon_torch.solvers.inner.data_term import ChannelTerm, DataState, data_term
-from jointrecon_torch.tensors import Shape
+from jointrecon_torch.optimise.pdhg.data_term import ChannelTerm, DataState, data_term
 
 _HASTE, _HASTE_BY_CURVATURE = 3.0, 0.5
 """Any pace converges. The data term's own suits short, warm solves; these factors suit one long solve.

@@ -1,17 +1,17 @@
 """Scanner and array files as NumPy arrays with their geometry. See docs/files.md."""
 
-from jointrecon_torch.io.contents import Image, KSpace, Sinogram
-from jointrecon_torch.io.crystals import Bins
-from jointrecon_torch.io.detectors import Detectors, Pairs
-from jointrecon_torch.io.events import Events, Lines
-from jointrecon_torch.io.nifti import write_nifti
-from jointrecon_torch.io.normalisation import Normalisation
-from jointrecon_torch.io.petsird_list import PetsirdEvents
-from jointrecon_torch.io.placement import Placement
-from jointrecon_torch.io.randoms import Randoms
+from jointrecon_torch.data.contents import Image, KSpace, Sinogram
+from jointrecon_torch.data.crystals import Bins
+from jointrecon_torch.data.detectors import Detectors, Pairs
+from jointrecon_torch.data.events import Events, Lines
+from jointrecon_torch.data.placement import Placement
+from jointrecon_torch.io.images.nifti import write_nifti
+from jointrecon_torch.io.pet.petsird_list import PetsirdEvents
+from jointrecon_torch.io.pet.siemens_list import SiemensEvents
 from jointrecon_torch.io.reading import Contents, describe, read, read_scanner
-from jointrecon_torch.io.siemens_list import SiemensEvents
 from jointrecon_torch.io.text import read_text
+from jointrecon_torch.physics.pet.normalisation import Normalisation
+from jointrecon_torch.physics.pet.randoms import Randoms
 
 __all__ = [
     "Bins",

@@ -4,14 +4,15 @@ from typing import Any
 
 import numpy as np
 
-from jointrecon_torch.io.contents import Image, KSpace, native
-from jointrecon_torch.io.request import Request, Unsupported, check_numeric, dimensions
+from jointrecon_torch.data.contents import Image, KSpace, dimensions, native
+from jointrecon_torch.data.refusals import Unsupported
+from jointrecon_torch.io.request import Request, check_numeric
 
 
 def read_hdf5(request: Request) -> Image | KSpace:
     import h5py
 
-    from jointrecon_torch.io import fastmri, mrd
+    from jointrecon_torch.io.mri import fastmri, mrd
 
     with h5py.File(request.path, "r") as file:
         objects = members(file)

@@ -4,9 +4,10 @@ import struct
 
 import numpy as np
 
+from jointrecon_torch.data.contents import Image, dimensions, image
+from jointrecon_torch.data.refusals import Unsupported
 from jointrecon_torch.io import hdf5
-from jointrecon_torch.io.contents import Image, image
-from jointrecon_torch.io.request import Request, Unsupported, check_complete, dimensions
+from jointrecon_torch.io.request import Request, check_complete
 
 _CLASSES = {"double": "float64", "single": "float32", "logical": "bool"} | {
     f"{sign}int{bits}": f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)

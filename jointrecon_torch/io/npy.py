@@ -6,8 +6,8 @@ from typing import IO
 import numpy as np
 from numpy.lib import format as npy_format
 
-from jointrecon_torch.io.contents import Image, image
-from jointrecon_torch.io.request import Request, check_complete, check_numeric, dimensions
+from jointrecon_torch.data.contents import Image, dimensions, image
+from jointrecon_torch.io.request import Request, check_complete, check_numeric
 
 
 def read_npy(request: Request) -> Image:

@@ -6,13 +6,18 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from jointrecon_torch.io import cfl, dicom, hdf5, interfile, matlab, minc, nifti, npy, petsird_list, twix
-from jointrecon_torch.io.contents import Image, KSpace, Sinogram
-from jointrecon_torch.io.events import Events
-from jointrecon_torch.io.normalisation import Normalisation
-from jointrecon_torch.io.request import ChoiceNeeded, MissingData, Refusal, Request, Unsupported, companion, find_file
+from jointrecon_torch.data.contents import Image, KSpace, Sinogram
+from jointrecon_torch.data.events import Events
+from jointrecon_torch.data.refusals import ChoiceNeeded, MissingData, Refusal, Unsupported
+from jointrecon_torch.io import hdf5, matlab, npy
+from jointrecon_torch.io.images import dicom, minc, nifti
+from jointrecon_torch.io.interfile import reading as interfile
+from jointrecon_torch.io.mri import cfl, twix
+from jointrecon_torch.io.pet import petsird_list
+from jointrecon_torch.io.request import Request, companion, find_file
 from jointrecon_torch.io.text import decode
 from jointrecon_torch.operators.pet.cylinder import CylindricalScanner
+from jointrecon_torch.physics.pet.normalisation import Normalisation
 
 Contents = Image | Sinogram | KSpace | Events | Normalisation
 

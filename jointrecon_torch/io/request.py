@@ -4,7 +4,7 @@ import gzip
 import math
 import os
 import unicodedata
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from io import BufferedIOBase
 from pathlib import Path
@@ -12,32 +12,14 @@ from typing import Any, Self
 
 import numpy as np
 
-from jointrecon_torch.io.crystals import describe_scanner
-from jointrecon_torch.io.placement import Placement
+from jointrecon_torch.data.contents import dimensions
+from jointrecon_torch.data.crystals import describe_scanner
+from jointrecon_torch.data.placement import Placement
+from jointrecon_torch.data.refusals import ChoiceNeeded, Refusal, Unsupported
 from jointrecon_torch.operators.pet.cylinder import CylindricalScanner
 
 LIMIT_VARIABLE = "JOINTRECON_MAX_BYTES"
 DEFAULT_LIMIT = 8 * 2**30
-
-
-class Refusal(ValueError):
-    """A reader's own verdict on a file. The message continues "<file>: "."""
-
-
-class Unsupported(Refusal):
-    """The file is sound, but holds something that cannot be modelled, or needs a choice."""
-
-
-class ChoiceNeeded(Unsupported):
-    """It holds several `options` of what is called `name`."""
-
-    def __init__(self, message: str, name: str = "", options: Sequence[Any] = ()) -> None:
-        super().__init__(message)
-        self.name, self.options = name, list(options)
-
-
-class MissingData(FileNotFoundError):
-    """A header is there without its data file."""
 
 
 @dataclass
@@ -198,7 +180,3 @@ def companion(path: Path) -> Path:
     if found := find_file(path):
         return found
     raise FileNotFoundError(f"{path.name}, which belongs with it, is missing.")
-
-
-def dimensions(sizes: Sequence[float]) -> str:
-    return " × ".join(f"{n:g}" if isinstance(n, float) else str(n) for n in sizes) or "1"

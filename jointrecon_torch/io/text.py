@@ -5,7 +5,7 @@ import os
 import re
 from pathlib import Path
 
-from jointrecon_torch.io.request import Refusal
+from jointrecon_torch.data.refusals import Refusal
 
 MAX_TEXT_BYTES = 16 * 2**20
 

@@ -1,0 +1,1 @@
+"""Tuning a method on cases, with or without their truth."""

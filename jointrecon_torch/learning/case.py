@@ -8,13 +8,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from jointrecon_torch.learning.ssim import ssim
+from jointrecon_torch._core.tensors import check_broadcasts, check_finite, last_axes, to_tensor
+from jointrecon_torch._core.trees import tensors_in, with_tensors
+from jointrecon_torch.analysis.ssim import ssim
+from jointrecon_torch.methods.inputs import checked_channels
+from jointrecon_torch.methods.parameters import per_channel
 from jointrecon_torch.model.channel import Channel
 from jointrecon_torch.operators.stacked import stacked
-from jointrecon_torch.solvers.inputs import checked_channels
-from jointrecon_torch.solvers.parameters import per_channel
-from jointrecon_torch.tensors import check_broadcasts, check_finite, last_axes, to_tensor
-from jointrecon_torch.trees import tensors_in, with_tensors
 
 
 @dataclass(init=False, eq=False, repr=False)

@@ -11,9 +11,9 @@ from torch import Tensor, nn
 
 from jointrecon_torch.learning import ranks
 from jointrecon_torch.learning.case import Case
-from jointrecon_torch.learning.fingerprint import fingerprint
-from jointrecon_torch.learning.module import CoupledBregman
 from jointrecon_torch.learning.scores import Loss, measure_of
+from jointrecon_torch.methods.bregman.module import CoupledBregman
+from jointrecon_torch.model.fingerprint import fingerprint
 
 _log = logging.getLogger(__name__)
 

@@ -7,14 +7,14 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from jointrecon_torch._core.tensors import check_choice, last_axes, safe_divide, squared_magnitude
 from jointrecon_torch.learning.case import Case
+from jointrecon_torch.methods.result import Result
 from jointrecon_torch.model.channel import Channel
 from jointrecon_torch.model.fidelities import Gaussian
+from jointrecon_torch.model.noise import Noise, white_noise
+from jointrecon_torch.model.withheld import Withheld, noisier_pair, split, weighed
 from jointrecon_torch.operators.spectrum import probe
-from jointrecon_torch.solvers.automatic.holdout import Withheld, noisier_pair, split, weighed
-from jointrecon_torch.solvers.automatic.noise import Noise, white_noise
-from jointrecon_torch.solvers.result import Result
-from jointrecon_torch.tensors import check_choice, last_axes, safe_divide, squared_magnitude
 
 Loss = Callable[[Any, Any], Tensor]
 

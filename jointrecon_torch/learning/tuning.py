@@ -12,14 +12,14 @@ from typing import Any, Literal
 import torch
 from torch import Tensor, nn
 
-from jointrecon_torch import checkpoint as files
+from jointrecon_torch._core import checkpoint as files
+from jointrecon_torch._core.tensors import check_count
 from jointrecon_torch.learning import ranks
 from jointrecon_torch.learning.case import Case
 from jointrecon_torch.learning.course import Tuning
-from jointrecon_torch.learning.fingerprint import alike, fingerprint
 from jointrecon_torch.learning.objective import Objective
 from jointrecon_torch.learning.scores import Loss
-from jointrecon_torch.tensors import check_count
+from jointrecon_torch.model.fingerprint import alike, fingerprint
 
 _HALVING_STEPS = 15
 """The learning rates fall as 1 / (1 + step / this). They ignore `steps`, so a tuning can be continued.

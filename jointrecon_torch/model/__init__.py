@@ -1,1 +1,1 @@
-"""Fidelities, channels, Bregman distances and edge fields."""
+"""Channels and their fidelities, their noise, and the data that are withheld from them."""

@@ -10,11 +10,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from jointrecon_torch._core.tensors import Shape, check_broadcasts, check_device, precision_of, with_precision
+from jointrecon_torch._core.tracking import is_tracked
+from jointrecon_torch._core.trees import map_tensors, nodes_in
 from jointrecon_torch.model.fidelities import Fidelity
 from jointrecon_torch.operators.base import LinearOperator, Subset
-from jointrecon_torch.tensors import Shape, check_broadcasts, check_device, precision_of, with_precision
-from jointrecon_torch.tracking import is_tracked
-from jointrecon_torch.trees import map_tensors, nodes_in
 
 _PIECE = 2**17
 """Entries of the data."""

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from jointrecon_torch.tensors import (
+from jointrecon_torch._core.tensors import (
     check_broadcasts,
     check_finite,
     check_nonnegative,

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from jointrecon_torch._core.tensors import check_count, safe_divide, to_tensor
 from jointrecon_torch.model.fidelities import Array, Poisson
-from jointrecon_torch.tensors import check_count, safe_divide, to_tensor
 
 _FAINTEST = 0.1
 """Of the events' mean m. Events on lines that all but miss the object would otherwise rule the curvature."""

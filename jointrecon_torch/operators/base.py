@@ -6,10 +6,10 @@ from typing import Any, NamedTuple, Self
 import torch
 from torch import Tensor
 
+from jointrecon_torch._core.tensors import Shape, check_device, image_shape, precision_of, to_tensor, with_precision
+from jointrecon_torch._core.tracking import is_tracked, is_transformed, without_autocast
 from jointrecon_torch.operators.holder import Holder
 from jointrecon_torch.operators.linear import LinearMap, Map
-from jointrecon_torch.tensors import Shape, check_device, image_shape, precision_of, to_tensor, with_precision
-from jointrecon_torch.tracking import is_tracked, is_transformed, without_autocast
 
 
 class Subset(NamedTuple):

@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from jointrecon_torch.compiler import function_of
+from jointrecon_torch._core.tensors import image_shape, per_axis, to_tensor
+from jointrecon_torch._core.tracking import is_learnable, is_tracked
+from jointrecon_torch._kernels.compiler import function_of
 from jointrecon_torch.operators.base import LinearOperator
-from jointrecon_torch.tensors import image_shape, per_axis, to_tensor
-from jointrecon_torch.tracking import is_learnable, is_tracked
 
 Widths = float | Sequence[float] | Tensor
 
@@ -54,7 +54,7 @@ def _compiled(image: Tensor, axis: int, sigma: float, radius: int) -> Tensor | N
     # For thinner images and wider kernels, the matrix product would sum in another order.
     if not suits or min(image.shape[-2:]) < _BLOCK or radius > 2 * _BLOCK:
         return None
-    if not (convolve := function_of("convolve", ("operators/lanes.cpp", "operators/blur.cpp"), image)):
+    if not (convolve := function_of("convolve", ("lanes.cpp", "blur.cpp"), image)):
         return None
     taps = _constant_band(sigma, radius, image.dtype, image.device)[:, 0].contiguous()
     threads, size = min(torch.get_num_threads(), image.numel() // _WORTH_COMPILING), image.shape[axis]

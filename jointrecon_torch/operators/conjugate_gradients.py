@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from jointrecon_torch.tensors import last_axes, safe_divide, squared_magnitude
+from jointrecon_torch._core.tensors import last_axes, safe_divide, squared_magnitude
 
 _ROUNDING = 1e-9
 """The fall of the residual's energy at which single precision leaves little but rounding."""

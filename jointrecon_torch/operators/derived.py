@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from jointrecon_torch.tracking import is_tracked
+from jointrecon_torch._core.tracking import is_tracked
 
 Value = TypeVar("Value")
 

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from jointrecon_torch._core.tensors import Shape, image_shape, to_tensor
 from jointrecon_torch.operators.base import LinearOperator
 from jointrecon_torch.operators.linear import Map
-from jointrecon_torch.tensors import Shape, image_shape, to_tensor
 
 
 class FunctionOperator(LinearOperator):

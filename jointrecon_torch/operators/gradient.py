@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from jointrecon_torch._core.tensors import image_shape, per_axis
 from jointrecon_torch.operators.base import LinearOperator
-from jointrecon_torch.tensors import image_shape, per_axis
 
 
 class Gradient(LinearOperator):

@@ -7,9 +7,9 @@ from typing import Any, ClassVar, Self
 import torch
 from torch import Tensor, nn
 
+from jointrecon_torch._core.tensors import check_device, precision_of, with_precision
+from jointrecon_torch._core.tracking import is_learnable, is_tracked
 from jointrecon_torch.operators.derived import Derived, Value
-from jointrecon_torch.tensors import check_device, precision_of, with_precision
-from jointrecon_torch.tracking import is_learnable, is_tracked
 
 _FORMAT = 2
 """Of a `state_dict`: the first number of its entry "geometry". Format 1 has no such entry, and only these tensors."""

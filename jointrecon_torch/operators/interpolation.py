@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from jointrecon_torch.tensors import Shape
+from jointrecon_torch._core.tensors import Shape
 
 Outside = Literal["zeros", "border", "reflection"]
 """What the image is beyond its grid, in the words and the order of `grid_sample`."""

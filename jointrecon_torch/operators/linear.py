@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from jointrecon_torch.tracking import is_tracked, without_autocast
+from jointrecon_torch._core.tracking import is_tracked, without_autocast
 
 Map = Callable[[Tensor], Tensor]
 

@@ -7,9 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from jointrecon_torch._core.tensors import check_constant, check_finite, image_shape, precision_of, to_tensor
 from jointrecon_torch.operators.base import LinearOperator
 from jointrecon_torch.operators.sparse import SparseMatrix
-from jointrecon_torch.tensors import check_constant, check_finite, image_shape, precision_of, to_tensor
 
 _CSR = ("values", "columns", "offsets")
 

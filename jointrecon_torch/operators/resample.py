@@ -8,10 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from jointrecon_torch._core.tensors import Shape, image_shape, to_tensor
+from jointrecon_torch._core.tracking import refuse_gradient
 from jointrecon_torch.operators.base import LinearOperator
 from jointrecon_torch.operators.sparse import SparseMatrix
-from jointrecon_torch.tensors import Shape, image_shape, to_tensor
-from jointrecon_torch.tracking import refuse_gradient
 
 # In voxels. Affines are stored in single precision, so grids that line up do so only this closely.
 _TOLERANCE = 1e-3

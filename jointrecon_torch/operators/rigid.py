@@ -6,9 +6,9 @@ from typing import Any, Self, get_args
 import torch
 from torch import Tensor
 
+from jointrecon_torch._core.tensors import Shape, case_of, check_finite, image_shape, per_axis, to_tensor
 from jointrecon_torch.operators.base import LinearOperator
 from jointrecon_torch.operators.interpolation import Outside, interpolate, positions, spread
-from jointrecon_torch.tensors import Shape, case_of, check_finite, image_shape, per_axis, to_tensor
 
 
 class Rigid(LinearOperator):

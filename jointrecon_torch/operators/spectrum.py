@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from jointrecon_torch.tensors import Shape, last_axes, safe_divide, safe_sqrt, squared_magnitude
+from jointrecon_torch._core.tensors import Shape, last_axes, safe_divide, safe_sqrt, squared_magnitude
 
 _ITERATIONS = 30
 

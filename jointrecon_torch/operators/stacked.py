@@ -5,9 +5,9 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor, nn
 
+from jointrecon_torch._core.tensors import Shape
 from jointrecon_torch.operators.base import LinearOperator, Subset
 from jointrecon_torch.operators.spectrum import irregular
-from jointrecon_torch.tensors import Shape
 
 
 def stacked(operators: Sequence[LinearOperator]) -> LinearOperator:

@@ -1,5 +1,6 @@
 """Phantoms, sampling patterns, noise and scores, for experiments with a known truth."""
 
+from jointrecon_torch.analysis.scores import coarse_error, invented_hot_spot, recovery
 from jointrecon_torch.simulation.brain import brain_phantom
 from jointrecon_torch.simulation.labels import phantom_from_labels
 from jointrecon_torch.simulation.lifelike.phantom import LifelikePhantom, lifelike_phantom
@@ -7,7 +8,6 @@ from jointrecon_torch.simulation.lifelike.scan import lifelike_scan
 from jointrecon_torch.simulation.noise import gaussian_data, poisson_data
 from jointrecon_torch.simulation.phantom import Phantom
 from jointrecon_torch.simulation.sampling import radial_trajectory, sampling_mask, spiral_trajectory
-from jointrecon_torch.simulation.scores import coarse_error, invented_hot_spot, recovery
 
 __all__ = [
     "LifelikePhantom",

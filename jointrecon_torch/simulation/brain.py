@@ -5,9 +5,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from jointrecon_torch._core.tensors import image_shape, per_axis
 from jointrecon_torch.simulation.labels import CSF, GREY, SCALP, SKULL, WHITE, phantom_from_labels
 from jointrecon_torch.simulation.phantom import Phantom
-from jointrecon_torch.tensors import image_shape, per_axis
 
 Points = Sequence[np.ndarray]
 

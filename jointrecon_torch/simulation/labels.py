@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from jointrecon_torch._core.tensors import Shape, image_shape, per_axis, to_tensor
 from jointrecon_torch.simulation.phantom import Phantom
-from jointrecon_torch.tensors import Shape, image_shape, per_axis, to_tensor
 
 BACKGROUND, CSF, GREY, WHITE, SCALP, SKULL = 0, 1, 2, 3, 6, 7
 

@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from jointrecon_torch._core.tensors import check_finite, to_tensor
 from jointrecon_torch.operators.base import LinearOperator
-from jointrecon_torch.tensors import check_finite, to_tensor
 
 
 @torch.no_grad()

@@ -8,7 +8,7 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
-from jointrecon_torch.tensors import brief_fields
+from jointrecon_torch._core.tensors import brief_fields
 
 
 @dataclass(frozen=True, eq=False)

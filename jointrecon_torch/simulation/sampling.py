@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from jointrecon_torch.tensors import Shape, image_shape
+from jointrecon_torch._core.tensors import Shape, image_shape
 
 # The golden means in one and two dimensions spread any run of consecutive spokes evenly.
 _GOLDEN = (math.sqrt(5) - 1) / 2

@@ -9,11 +9,11 @@ import torch
 from PIL import Image
 
 import jointrecon_torch as jr
+from jointrecon_torch._core.pictures import images_png, png_uri
 from jointrecon_torch.app.commands import run
-from jointrecon_torch.app.loading.grids import Grid
 from jointrecon_torch.app.report.charts import line_chart
 from jointrecon_torch.app.report.views import views_of
-from jointrecon_torch.pictures import images_png, png_uri
+from jointrecon_torch.data.grids import Grid
 from tests.app.cases import QUICK, SCANNER, command, images, metrics, phantom_config, write
 
 

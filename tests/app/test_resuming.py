@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import torch
 
-from jointrecon_torch import checkpoint
+from jointrecon_torch._core import checkpoint
 from jointrecon_torch.app.commands import state_file
 from jointrecon_torch.app.commands.progress import Watcher
 from jointrecon_torch.app.commands.state_file import NAME, StateFile

@@ -6,10 +6,10 @@ import pytest
 import torch
 
 from jointrecon_torch.app.commands.train.labels import read_labels
+from jointrecon_torch.methods.learned.network import SHIPPED
 from jointrecon_torch.simulation.lifelike.anatomy import head_tissues
 from jointrecon_torch.simulation.lifelike.fields import centred_axes
 from jointrecon_torch.simulation.lifelike.tissues import Tissue
-from jointrecon_torch.solvers.additions.learned.network import SHIPPED
 from tests.app.cases import command, images, metrics, write
 
 SMALL = ("--heads", 2, "--steps", 4, "--voxel-size", 4, "-q")

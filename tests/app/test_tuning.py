@@ -7,7 +7,7 @@ import pytest
 import tomli_w
 import torch
 
-from jointrecon_torch import checkpoint
+from jointrecon_torch._core import checkpoint
 from jointrecon_torch.app.config.reading import read_config, tables
 from tests.app.cases import command, metrics, phantom_config, write
 

@@ -46,7 +46,7 @@ def test_a_tuning_names_the_case(tmp_path, config, capsys):
 
 @pytest.mark.parametrize(("name", "options"), [("study", ["--sampling", "full"]), ("lesions", ["--seeds", 1])])
 def test_the_studies_name_the_method(tmp_path, monkeypatch, capsys, name, options):
-    monkeypatch.setattr("jointrecon_torch.solvers.fit._doubt", lambda *_: f"It {DOUBT}.")
+    monkeypatch.setattr("jointrecon_torch.methods.result.doubt_of", lambda *_: f"It {DOUBT}.")
     cells = {"mlem": {"pet": {"iterations": 1}, "mri": {"iterations": 1}}}
     assert run(name, tmp_path, *options, cells=cells) == 0
     warning = metrics(tmp_path / "out")["warnings"][0]

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from jointrecon_torch import CylindricalScanner, io
-from jointrecon_torch.io import siemens_list
+from jointrecon_torch.io.pet import siemens_list
 from tests.io.checks import assert_refused
 
 BINS, MOST = 12, 4

@@ -3,7 +3,7 @@ import pytest
 import torch
 from skimage.metrics import structural_similarity
 
-from jointrecon_torch.learning.ssim import ssim
+from jointrecon_torch.analysis.ssim import ssim
 
 
 def pair(shape):

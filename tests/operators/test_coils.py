@@ -3,8 +3,8 @@ import pytest
 import torch
 
 from jointrecon_torch.operators.mri.cartesian import CartesianMRI
-from jointrecon_torch.operators.mri.coils import espirit, espirit_noncartesian, whiten, whitening_matrix
 from jointrecon_torch.operators.mri.noncartesian import NonCartesianMRI
+from jointrecon_torch.physics.mri.coils import espirit, espirit_noncartesian, whiten, whitening_matrix
 from jointrecon_torch.simulation import radial_trajectory
 
 

@@ -4,7 +4,7 @@ import torch
 from scipy.spatial.transform import Rotation
 
 import jointrecon_torch as jr
-from jointrecon_torch.solvers.additions.registration.placed import with_motion
+from jointrecon_torch.motion.placed import with_motion
 from tests.operators.checks import check_operator
 
 

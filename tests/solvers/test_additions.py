@@ -7,7 +7,7 @@ import pytest
 import torch
 
 import jointrecon_torch as jr
-from jointrecon_torch.learning.fingerprint import fingerprint
+from jointrecon_torch.model.fingerprint import fingerprint
 from tests.solvers.problems import blocks, relative_error, steps
 
 

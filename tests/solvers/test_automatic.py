@@ -4,8 +4,8 @@ import pytest
 import torch
 
 import jointrecon_torch as jr
-from jointrecon_torch.solvers.automatic.noise import Noise
-from jointrecon_torch.solvers.engine import memory
+from jointrecon_torch.methods.bregman import memory
+from jointrecon_torch.model.noise import Noise
 from tests.solvers.problems import blocks, pet_mri, relative_error, steps
 
 SOLVER = steps(5, 8)

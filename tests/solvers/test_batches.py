@@ -95,7 +95,7 @@ def scanned(operators):
     ids=["given", "automatic"],
 )
 def test_cases_whose_operators_differ(monkeypatch, kind, options):
-    monkeypatch.setattr("jointrecon_torch.solvers.stopping.ITERATION_LIMIT", 30)
+    monkeypatch.setattr("jointrecon_torch.methods.bregman.stopping.ITERATION_LIMIT", 30)
     unlike, options = [scanned(UNLIKE[kind]()) for _ in range(2)], {"solver": steps(3, 4), **options}
     together = jr.coupled_bregman(jr.Case.stack(unlike).channels, **options)
     for index, case in enumerate(unlike):

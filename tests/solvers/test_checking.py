@@ -6,8 +6,8 @@ import torch
 from scipy.ndimage import gaussian_filter
 
 import jointrecon_torch as jr
-from jointrecon_torch.solvers.checking.comparison import at_equal_resolution, residual_of
-from jointrecon_torch.solvers.checking.resolution import matching_width
+from jointrecon_torch.analysis.comparison import at_equal_resolution, residual_of
+from jointrecon_torch.analysis.resolution import matching_width
 
 _SIZE = 4.0
 

@@ -6,9 +6,9 @@ import torch
 from scipy.ndimage import gaussian_filter
 
 import jointrecon_torch as jr
-from jointrecon_torch.solvers.automatic.correlation import correlation_of
-from jointrecon_torch.solvers.automatic.holdout import split
-from jointrecon_torch.solvers.automatic.noise import Noise
+from jointrecon_torch.model.correlation import correlation_of
+from jointrecon_torch.model.noise import Noise
+from jointrecon_torch.model.withheld import split
 from tests.solvers.problems import blocks, relative_error, steps
 
 

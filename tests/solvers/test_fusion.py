@@ -7,8 +7,7 @@ import pytest
 import torch
 
 import jointrecon_torch as jr
-from jointrecon_torch import compiler
-from jointrecon_torch.solvers.engine import fusion, kernels
+from jointrecon_torch._kernels import compiler, fusion, kernels
 from tests.solvers.problems import pet_mri, steps
 
 SCRIPT = """
@@ -32,7 +31,7 @@ def fused_only(monkeypatch):
                 patch.setattr(fusion, "_as_it_is", lambda *_: pytest.fail("The step ran unfused."))
             return fusion.repeat(step, constants, variables, count, fused)
 
-    for module in ("solvers.inner.regulariser", "baselines.convex", "baselines.level_sets"):
+    for module in ("optimise.pdhg.regulariser", "baselines.convex", "baselines.level_sets"):
         monkeypatch.setattr(f"jointrecon_torch.{module}.repeat", checked)
 
 
@@ -64,7 +63,7 @@ def test_a_batch_of_complex_volumes_with_maps_gets_the_same_bits(fused_only, ext
 
 @pytest.mark.parametrize("extras", [{}, {"transfer": True}, {"polish": jr.Polish(5.0, 1)}])
 def test_the_fused_stopping_test_has_the_same_figures(fused_only, monkeypatch, extras):
-    monkeypatch.setattr("jointrecon_torch.solvers.inner.regulariser.WORTH_A_KERNEL", 0)
+    monkeypatch.setattr("jointrecon_torch.optimise.pdhg.regulariser.WORTH_A_KERNEL", 0)
     channel, options = noisy((2, 9, 7), 2), {"priors": [torch.rand(9, 7)], **extras}
     fused, plain = (jr.coupled_bregman(channel, 3.0, 0.5, 2, solver=steps(2, 4, f), **options) for f in (None, False))
     torch.testing.assert_close(*((vars(run.history[0][-1]), run.unconverged) for run in (fused, plain)))

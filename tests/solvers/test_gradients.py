@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import jointrecon_torch as jr
-from jointrecon_torch.solvers.inner import pdhg
+from jointrecon_torch.optimise.pdhg import loop as pdhg
 from tests.solvers.problems import pet_mri, steps
 
 CHANNELS, TRUTHS = pet_mri(12)

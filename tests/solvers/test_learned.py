@@ -6,7 +6,7 @@ from torch import nn
 from torch.testing import assert_close
 
 import jointrecon_torch as jr
-from jointrecon_torch.solvers.additions.learned.network import SHIPPED
+from jointrecon_torch.methods.learned.network import SHIPPED
 from tests.solvers.problems import relative_error, steps
 
 

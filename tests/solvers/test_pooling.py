@@ -8,8 +8,8 @@ import scipy.optimize
 import torch
 
 import jointrecon_torch as jr
-from jointrecon_torch.solvers.additions.pooling.fitting import Evidence
-from jointrecon_torch.solvers.additions.pooling.graph import Adjacent, Alike
+from jointrecon_torch.optimise.evidence import Evidence
+from jointrecon_torch.regularisers.graph import Adjacent, Alike
 from tests.solvers.problems import difference_matrices, matrix_channel, relative_error, steps
 
 SHAPE, VOXEL_SIZE, SOLVER = (80, 80), 2.75, steps(2, 2)

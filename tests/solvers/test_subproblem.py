@@ -7,7 +7,7 @@ import pytest
 import torch
 
 import jointrecon_torch as jr
-from jointrecon_torch.solvers.inner.data_term import data_term
+from jointrecon_torch.optimise.pdhg.data_term import data_term
 from tests.solvers.problems import blocks, matrix_channel, minimiser, random_field, relative_error, steps
 
 SOLVERS = {"algorithm 1": steps(2500), "several regulariser steps": steps(700, 5)}

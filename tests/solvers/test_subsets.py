@@ -8,8 +8,8 @@ import pytest
 import torch
 
 import jointrecon_torch as jr
-from jointrecon_torch.solvers.additions.pooling.fitting import Evidence
-from jointrecon_torch.solvers.additions.pooling.graph import Adjacent
+from jointrecon_torch.optimise.evidence import Evidence
+from jointrecon_torch.regularisers.graph import Adjacent
 from tests.solvers.problems import blocks, minimiser, relative_error, steps
 
 SHAPE, VOXEL_SIZE = (48, 48), 4.5

@@ -9,8 +9,8 @@ from tqdm import tqdm
 
 from jointrecon_torch.app.commands.state_file import StateFile
 from jointrecon_torch.app.experiment import Experiment
-from jointrecon_torch.solvers.result import Result
-from jointrecon_torch.solvers.status import UNFINISHED, Status
+from jointrecon_torch.methods.result import Result
+from jointrecon_torch.methods.status import UNFINISHED, Status
 
 _SCORED_ITERATES = 10
 """The points of the SSIM curve: a choice that shows its shape, and costs little beside the iterations."""

@@ -12,7 +12,7 @@ from jointrecon_torch.app.experiment import Experiment
 from jointrecon_torch.app.manifest import read_manifest, stamp_of
 from jointrecon_torch.app.output import Output, Saved
 from jointrecon_torch.app.provenance import code_digest
-from jointrecon_torch.learning.fingerprint import alike, fingerprint
+from jointrecon_torch.model.fingerprint import alike, fingerprint
 
 INTERRUPTED = "interrupted"
 """The status of a result that a signal cut short."""

@@ -21,9 +21,9 @@ from jointrecon_torch.app.report.metrics import metrics_of
 from jointrecon_torch.app.report.run_page import report_html
 from jointrecon_torch.app.signals import uninterrupted
 from jointrecon_torch.io import write_nifti
-from jointrecon_torch.solvers.engine.memory import check_fits
-from jointrecon_torch.solvers.plain import quick_reconstruction
-from jointrecon_torch.solvers.result import Result
+from jointrecon_torch.methods.bregman.memory import check_fits
+from jointrecon_torch.methods.result import Result
+from jointrecon_torch.optimise.plain import quick_reconstruction
 
 _PLAIN_ITERATIONS = 20
 """For the comparison in the report. It is a choice that costs little beside a run, and metrics.json's `plain` is

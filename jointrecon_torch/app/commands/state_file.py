@@ -6,7 +6,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from jointrecon_torch import checkpoint
+from jointrecon_torch._core import checkpoint
 
 NAME = "run-state.pt"
 _KIND = "run state"

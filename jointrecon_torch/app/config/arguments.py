@@ -15,15 +15,15 @@ from jointrecon_torch.app.config.keys import Source, about, check_known
 from jointrecon_torch.app.config.reading import parse_config, tables
 from jointrecon_torch.app.config.schema import Config
 from jointrecon_torch.app.loading.files import Files
-from jointrecon_torch.solvers.additions.guard import Guard
-from jointrecon_torch.solvers.additions.learned.addition import Learned
-from jointrecon_torch.solvers.additions.learned.network import RefiningNetwork, save_network
-from jointrecon_torch.solvers.additions.polish import Polish
-from jointrecon_torch.solvers.additions.pooling.addition import Pooling
-from jointrecon_torch.solvers.bregman import coupled_bregman
-from jointrecon_torch.solvers.inner.settings import PDHG
-from jointrecon_torch.solvers.parameters import Schedule, per_channel
-from jointrecon_torch.solvers.result import Result
+from jointrecon_torch.methods.bregman.additions.guard import Guard
+from jointrecon_torch.methods.bregman.additions.polish import Polish
+from jointrecon_torch.methods.bregman.algorithm import coupled_bregman
+from jointrecon_torch.methods.learned.addition import Learned
+from jointrecon_torch.methods.learned.network import RefiningNetwork, save_network
+from jointrecon_torch.methods.parameters import Schedule, per_channel
+from jointrecon_torch.methods.pooled.addition import Pooling
+from jointrecon_torch.methods.result import Result
+from jointrecon_torch.optimise.pdhg.settings import PDHG
 
 PER_CHANNEL = (
     "alpha",

@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 
 from jointrecon_torch import io
+from jointrecon_torch._core.tensors import check_finite, to_tensor, with_precision
 from jointrecon_torch.app.config.keys import Source, about
 from jointrecon_torch.app.config.schema import Geometry
-from jointrecon_torch.app.loading.grids import Grid
-from jointrecon_torch.tensors import check_finite, to_tensor, with_precision
+from jointrecon_torch.data.grids import Grid
 
 
 @dataclass(frozen=True)

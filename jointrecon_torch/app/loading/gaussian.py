@@ -2,6 +2,7 @@
 
 from torch import Tensor
 
+from jointrecon_torch._core.tensors import check_nonnegative, safe_divide, with_precision
 from jointrecon_torch.app.config.schema import MRI, ChannelTable, Picture
 from jointrecon_torch.app.loading.files import Files
 from jointrecon_torch.app.loading.lifelike import lifelike_signal
@@ -9,7 +10,6 @@ from jointrecon_torch.app.loading.simulated import TrueImage
 from jointrecon_torch.model.fidelities import Gaussian
 from jointrecon_torch.operators.base import LinearOperator
 from jointrecon_torch.simulation import gaussian_data
-from jointrecon_torch.tensors import check_nonnegative, safe_divide, with_precision
 
 
 def weighted(data: Tensor, table: ChannelTable, files: Files) -> Gaussian:

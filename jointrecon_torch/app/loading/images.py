@@ -7,17 +7,17 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from jointrecon_torch._core.tensors import safe_divide
 from jointrecon_torch.app.config.schema import Picture
 from jointrecon_torch.app.loading.files import Files
 from jointrecon_torch.app.loading.gaussian import simulated, weighted
-from jointrecon_torch.app.loading.grids import Grid, bounds, resampling, spread
 from jointrecon_torch.app.loading.simulated import TrueImage
+from jointrecon_torch.data.grids import Grid, bounds, resampling, spread
 from jointrecon_torch.model.channel import Channel
 from jointrecon_torch.model.fidelities import Gaussian
 from jointrecon_torch.operators.base import Identity, LinearOperator
 from jointrecon_torch.operators.blur import GaussianBlur
 from jointrecon_torch.operators.rigid import Rigid
-from jointrecon_torch.tensors import safe_divide
 
 _NOTABLE_SHARE = 0.02
 """Of the data's total, left outside the grid. It is the accuracy to which a result should keep that total."""

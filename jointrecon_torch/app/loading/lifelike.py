@@ -8,7 +8,7 @@ from torch import Tensor
 from jointrecon_torch.app.config.keys import Table
 from jointrecon_torch.app.config.schema import MRI, PET, PhantomTable, Picture, Simulate
 from jointrecon_torch.app.loading.files import Files
-from jointrecon_torch.app.loading.grids import Grid, spread
+from jointrecon_torch.data.grids import Grid, spread
 from jointrecon_torch.operators.blur import GaussianBlur
 from jointrecon_torch.operators.pet.cylinder import CylindricalScanner
 from jointrecon_torch.operators.pet.scanners import Scanner

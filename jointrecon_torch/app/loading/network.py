@@ -6,9 +6,9 @@ from typing import Any
 
 import torch
 
-from jointrecon_torch import checkpoint
-from jointrecon_torch.learning.module import NAMES, CoupledBregman
-from jointrecon_torch.learning.network import MapNetwork
+from jointrecon_torch._core import checkpoint
+from jointrecon_torch.methods.bregman.maps import MapNetwork
+from jointrecon_torch.methods.bregman.module import NAMES, CoupledBregman
 from jointrecon_torch.model.channel import Channel
 
 _KIND = "map network"

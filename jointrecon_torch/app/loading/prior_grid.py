@@ -6,7 +6,7 @@ from collections.abc import Mapping
 
 from jointrecon_torch.app.config.keys import about
 from jointrecon_torch.app.config.schema import Config, Geometry, Picture
-from jointrecon_torch.app.loading.grids import Grid, bounds, finest
+from jointrecon_torch.data.grids import Grid, bounds, finest
 
 _FINER = 0.99
 """A prior is finer if its voxels have at most this share of the volume. Headers round sizes by far less than 1 %."""

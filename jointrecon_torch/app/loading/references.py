@@ -6,12 +6,12 @@ from typing import Any
 
 from torch import Tensor
 
+from jointrecon_torch.analysis.ssim import ssim
 from jointrecon_torch.app.config.keys import Source, about
 from jointrecon_torch.app.loading.files import Files
-from jointrecon_torch.app.loading.grids import Grid, moved
 from jointrecon_torch.app.loading.scans import Layout
 from jointrecon_torch.app.loading.simulated import TrueImage
-from jointrecon_torch.learning.ssim import ssim
+from jointrecon_torch.data.grids import Grid, moved
 
 _log = logging.getLogger(__name__)
 

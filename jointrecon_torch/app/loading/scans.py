@@ -8,7 +8,6 @@ from dataclasses import dataclass, replace
 from jointrecon_torch.app.config.keys import Source, about
 from jointrecon_torch.app.config.schema import MRI, PET, Config, Geometry, Picture
 from jointrecon_torch.app.loading.files import Files
-from jointrecon_torch.app.loading.grids import Grid, finest, resampling
 from jointrecon_torch.app.loading.images import build_image
 from jointrecon_torch.app.loading.mri.scan import build_mri
 from jointrecon_torch.app.loading.pet.placement import Placement
@@ -16,6 +15,7 @@ from jointrecon_torch.app.loading.pet.position import check_overlap
 from jointrecon_torch.app.loading.pet.scan import PETFiles
 from jointrecon_torch.app.loading.prior_grid import on_prior_grid
 from jointrecon_torch.app.loading.simulated import TrueImage
+from jointrecon_torch.data.grids import Grid, finest, resampling
 from jointrecon_torch.model.channel import Channel
 
 _LOOSE = "No position is stated for %s: taken to lie as the rest. If not, give an affine."

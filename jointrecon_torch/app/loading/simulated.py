@@ -7,8 +7,8 @@ from torch import Tensor
 from jointrecon_torch.app.config.keys import about
 from jointrecon_torch.app.config.schema import ChannelTable, PhantomTable
 from jointrecon_torch.app.loading.files import Files
-from jointrecon_torch.app.loading.grids import Grid, spread
 from jointrecon_torch.app.loading.lifelike import make_lifelike
+from jointrecon_torch.data.grids import Grid, spread
 from jointrecon_torch.simulation import LifelikePhantom, Phantom, brain_phantom, phantom_from_labels
 
 LESION_TITLES = {

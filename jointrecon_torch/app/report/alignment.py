@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
+from jointrecon_torch._core.pictures import displayed
+from jointrecon_torch._core.tensors import typical_level
 from jointrecon_torch.app.experiment import Experiment
+from jointrecon_torch.methods.result import Result
 from jointrecon_torch.operators.blur import gaussian_blur
-from jointrecon_torch.pictures import displayed
-from jointrecon_torch.solvers.result import Result
-from jointrecon_torch.tensors import typical_level
 
 _TISSUE = 0.5
 """Of the anatomy's typical level. In a T1 image that parts brain and scalp from fluid, bone and air."""

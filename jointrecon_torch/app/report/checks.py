@@ -7,15 +7,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from jointrecon_torch._core.tensors import safe_divide
+from jointrecon_torch.analysis.comparison import EqualResolution, Residual, at_equal_resolution, residual_of
 from jointrecon_torch.app.config.schema import Picture
 from jointrecon_torch.app.experiment import Experiment
-from jointrecon_torch.app.loading.grids import Grid
+from jointrecon_torch.data.grids import Grid
+from jointrecon_torch.methods.result import Result
 from jointrecon_torch.model.channel import Channel
+from jointrecon_torch.motion.placed import with_motion
 from jointrecon_torch.operators.base import Composition
-from jointrecon_torch.solvers.additions.registration.placed import with_motion
-from jointrecon_torch.solvers.checking.comparison import EqualResolution, Residual, at_equal_resolution, residual_of
-from jointrecon_torch.solvers.result import Result
-from jointrecon_torch.tensors import safe_divide
 
 
 @dataclass(frozen=True)

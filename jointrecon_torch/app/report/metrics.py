@@ -10,7 +10,7 @@ from jointrecon_torch.app.config.schema import Config
 from jointrecon_torch.app.experiment import Experiment
 from jointrecon_torch.app.manifest import as_json
 from jointrecon_torch.app.report.checks import Check
-from jointrecon_torch.solvers.result import Result
+from jointrecon_torch.methods.result import Result
 
 
 def metrics_of(

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
+from jointrecon_torch._core.pictures import COLOURS, displayed, window
 from jointrecon_torch.app.config.schema import MRI, PET, ChannelTable
 from jointrecon_torch.app.experiment import Experiment
 from jointrecon_torch.app.report.alignment import alignment_of
@@ -14,10 +15,9 @@ from jointrecon_torch.app.report.checks import Check, checkable
 from jointrecon_torch.app.report.pages import render
 from jointrecon_torch.app.report.viewer import viewer_of
 from jointrecon_torch.app.report.views import Panel, views_of
+from jointrecon_torch.methods.result import Result
 from jointrecon_torch.model.channel import Channel
 from jointrecon_torch.model.fidelities import Poisson
-from jointrecon_torch.pictures import COLOURS, displayed, window
-from jointrecon_torch.solvers.result import Result
 
 _OPTIMALITY = {"gap": "gap", "image_constraint": "constraint on u", "auxiliary_constraint": "constraint on z"}
 

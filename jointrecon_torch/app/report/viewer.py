@@ -9,10 +9,10 @@ from typing import Any
 
 from markupsafe import Markup
 
-from jointrecon_torch.app.loading.grids import Grid
+from jointrecon_torch._core.pictures import levels_of, palette_of
 from jointrecon_torch.app.report.pages import TEMPLATES
 from jointrecon_torch.app.report.views import Panel, views_of
-from jointrecon_torch.pictures import levels_of, palette_of
+from jointrecon_torch.data.grids import Grid
 
 _MOST_VOXELS = 2**24
 """In one image. Larger ones are thinned out, to keep the page to some tens of megabytes."""

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jointrecon_torch.app.loading.grids import Grid
-from jointrecon_torch.pictures import png_uri
+from jointrecon_torch._core.pictures import png_uri
+from jointrecon_torch.data.grids import Grid
 
 _ACROSS = ("sagittal", "coronal", "axial")
 

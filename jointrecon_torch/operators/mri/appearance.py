@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from jointrecon_torch.tensors import safe_divide, squared_magnitude
+from jointrecon_torch._core.tensors import safe_divide, squared_magnitude
 
 _PEAK = 3.0
 """Coils, slices and real or imaginary parts seldom differ in their energy by this factor."""

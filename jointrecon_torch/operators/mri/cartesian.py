@@ -6,11 +6,11 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
+from jointrecon_torch._core.tensors import Shape, case_of, image_shape, last_axes, squared_magnitude, to_tensor
+from jointrecon_torch._core.tracking import is_learnable
 from jointrecon_torch.operators.mri.appearance import centring_doubt, energies, is_centred
 from jointrecon_torch.operators.mri.encoding import CoilEncoding, joined
 from jointrecon_torch.operators.mri.fourier import centred_fft, centred_ifft
-from jointrecon_torch.tensors import Shape, case_of, image_shape, last_axes, squared_magnitude, to_tensor
-from jointrecon_torch.tracking import is_learnable
 
 _SLACK = 1e-3
 """By this much a soft mask may leave [0, 1], as it does in a finite difference."""

@@ -6,8 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from jointrecon_torch.operators.base import LinearOperator
-from jointrecon_torch.tensors import (
+from jointrecon_torch._core.tensors import (
     Shape,
     case_of,
     check_finite,
@@ -17,7 +16,8 @@ from jointrecon_torch.tensors import (
     to_tensor,
     with_precision,
 )
-from jointrecon_torch.tracking import is_learnable
+from jointrecon_torch._core.tracking import is_learnable
+from jointrecon_torch.operators.base import LinearOperator
 
 
 class CoilEncoding(LinearOperator):

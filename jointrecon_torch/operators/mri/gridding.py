@@ -13,9 +13,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from jointrecon_torch._core.tensors import Shape
+from jointrecon_torch._core.tracking import is_learnable
 from jointrecon_torch.operators.mri.windows import WIDTH, Axis, Windows
-from jointrecon_torch.tensors import Shape
-from jointrecon_torch.tracking import is_learnable
 
 _OVERSAMPLING = 1.5
 """With `WIDTH`, the cheapest pair that keeps the error below 1e-3 even in the image's corners."""

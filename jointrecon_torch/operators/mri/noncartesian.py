@@ -9,12 +9,12 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from jointrecon_torch._core.tensors import Shape, image_shape, last_axes
+from jointrecon_torch._core.tracking import is_learnable
 from jointrecon_torch.operators import spectrum
 from jointrecon_torch.operators.mri.encoding import CoilEncoding, all_alike, joined
 from jointrecon_torch.operators.mri.gridding import Gridding, plan_gridding
 from jointrecon_torch.operators.mri.trajectory import checked_trajectory
-from jointrecon_torch.tensors import Shape, image_shape, last_axes
-from jointrecon_torch.tracking import is_learnable
 
 _DENSITY_ITERATIONS = 20
 # Measured: the matrix entries for each voxel of the doubled grid above which the Toeplitz form is quicker.

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from jointrecon_torch.tensors import Shape, check_finite, precision_of, to_tensor
+from jointrecon_torch._core.tensors import Shape, check_finite, precision_of, to_tensor
 
 
 def _edges(shape: Shape) -> dict[str, float | np.ndarray]:

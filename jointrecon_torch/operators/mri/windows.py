@@ -9,10 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from jointrecon_torch.compiler import function_of
+from jointrecon_torch._core.tracking import is_tracked
+from jointrecon_torch._kernels.compiler import function_of
 from jointrecon_torch.operators.linear import linear
 from jointrecon_torch.operators.sparse import SparseMatrix
-from jointrecon_torch.tracking import is_tracked
 
 WIDTH = 5
 """The cells on each axis of a window, as in windows.cpp. An axis that is sampled on the grid has one."""
@@ -77,7 +77,7 @@ class Windows:
         return grids.view(*samples.shape[:-1], self.cells)
 
     def _compiled(self, given: Tensor, back: bool) -> Tensor | None:
-        files = "operators/lanes.cpp", "operators/mri/windows.cpp"
+        files = "lanes.cpp", "windows.cpp"
         if not (self._by_columns and given.is_cpu and (weigh := function_of("weigh", files, given))):
             return None
         pairs = given.to(torch.complex64).resolve_conj().contiguous()

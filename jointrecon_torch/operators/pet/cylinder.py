@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from jointrecon_torch._core.tensors import Shape, check_count
 from jointrecon_torch.operators.pet.scanners import ParallelScanner, RingScanner, check_length
-from jointrecon_torch.tensors import Shape, check_count
 
 
 @dataclass(frozen=True)

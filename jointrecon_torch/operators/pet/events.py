@@ -5,11 +5,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from jointrecon_torch._core.tensors import check_broadcasts, check_nonnegative, last_axes, to_tensor
+from jointrecon_torch._core.tracking import is_learnable
 from jointrecon_torch.operators.base import LinearOperator, Subset
 from jointrecon_torch.operators.blur import GaussianBlur, Widths
 from jointrecon_torch.operators.pet.lines import LineProjector
-from jointrecon_torch.tensors import check_broadcasts, check_nonnegative, last_axes, to_tensor
-from jointrecon_torch.tracking import is_learnable
 
 _SUBSET_EVENTS, _MOST_SUBSETS = 10**5, 21
 """Fewer events cost less than the regulariser. The most is what scanners take for OSEM."""

@@ -9,11 +9,11 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from jointrecon_torch._core.tensors import check_broadcasts, check_constant, image_shape, per_axis, to_tensor
+from jointrecon_torch._core.waiting import watched
 from jointrecon_torch.operators.base import LinearOperator, Subset
 from jointrecon_torch.operators.blur import FWHM_PER_SIGMA
 from jointrecon_torch.operators.linear import one_by_one
-from jointrecon_torch.tensors import check_broadcasts, check_constant, image_shape, per_axis, to_tensor
-from jointrecon_torch.waiting import watched
 
 _LINES, _TILE = 8192, 8
 """The lines and the slices of one tile, whose samples then stay in the cache."""

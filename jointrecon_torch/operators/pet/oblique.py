@@ -20,13 +20,13 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from jointrecon_torch._core.tensors import Shape
+from jointrecon_torch._core.waiting import watched
 from jointrecon_torch.operators.blur import FWHM_PER_SIGMA
 from jointrecon_torch.operators.holder import Constant
 from jointrecon_torch.operators.pet.cylinder import CylindricalScanner
 from jointrecon_torch.operators.pet.system_matrix import joseph_samples
 from jointrecon_torch.operators.sparse import SparseMatrix
-from jointrecon_torch.tensors import Shape
-from jointrecon_torch.waiting import watched
 
 _BLOCK = 500_000
 """Values of a block's knots: 2 MB. On the mMR that is 64 bins; from 32 to 96 are about as quick."""

@@ -12,7 +12,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from jointrecon_torch.cache import cached_arrays, digest
+from jointrecon_torch._core.cache import cached_arrays, digest
+from jointrecon_torch._core.tensors import (
+    Shape,
+    case_of,
+    check_broadcasts,
+    check_nonnegative,
+    image_shape,
+    per_axis,
+    to_tensor,
+)
+from jointrecon_torch._core.tracking import is_learnable, is_tracked
 from jointrecon_torch.operators.base import LinearOperator, Subset
 from jointrecon_torch.operators.blur import GaussianBlur, Widths
 from jointrecon_torch.operators.linear import Map, linear, one_by_one
@@ -23,16 +33,6 @@ from jointrecon_torch.operators.pet.rays import Rays
 from jointrecon_torch.operators.pet.scanners import Scanner, SomeViews
 from jointrecon_torch.operators.sparse import SparseMatrix
 from jointrecon_torch.operators.stacked import stacked
-from jointrecon_torch.tensors import (
-    Shape,
-    case_of,
-    check_broadcasts,
-    check_nonnegative,
-    image_shape,
-    per_axis,
-    to_tensor,
-)
-from jointrecon_torch.tracking import is_learnable, is_tracked
 
 _CACHED_FROM = 2**23
 """Lines times pixels across. Smaller matrices take no longer to build than to look up."""

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from jointrecon_torch.compiler import function_of
+from jointrecon_torch._kernels.compiler import function_of
 from jointrecon_torch.operators.pet.system_matrix import mirror_images
 
 _HEIGHT, _PADDING, _GROUP = 16, 3, 4
@@ -48,7 +48,7 @@ class Rays:
 
     def trace(self, planes: Tensor, back: bool) -> Tensor | None:
         """Flat images `(planes, pixels)` to flat sinograms, or `back`. None if that cannot be compiled."""
-        run = function_of("trace", ("operators/lanes.cpp", "operators/pet/rays.cpp"), planes)
+        run = function_of("trace", ("lanes.cpp", "rays.cpp"), planes)
         if run is None:
             return None
         planes, frames, slots = planes.contiguous(), len(self.frames), (len(self.lines) + 1) * self.copies

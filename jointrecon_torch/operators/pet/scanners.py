@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jointrecon_torch.tensors import check_count
+from jointrecon_torch._core.tensors import check_count
 
 
 def check_length(name: str, length: float) -> None:

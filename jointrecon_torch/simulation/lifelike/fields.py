@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from jointrecon_torch._core.tensors import Shape
 from jointrecon_torch.operators.blur import gaussian_blur
-from jointrecon_torch.tensors import Shape
 
 _COARSEST_STEP = 1.5
 """Half the thickness of the cortex, which a coarser grid would break into pieces."""

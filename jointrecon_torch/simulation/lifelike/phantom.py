@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from jointrecon_torch._core.tensors import brief, check_choice, image_shape, last_axes, per_axis, to_tensor
 from jointrecon_torch.operators.mri.fourier import centred_ifft
 from jointrecon_torch.simulation.lifelike import anatomy, tracers
 from jointrecon_torch.simulation.lifelike.fields import FineGrid
@@ -20,7 +21,6 @@ from jointrecon_torch.simulation.lifelike.tissues import (
     random_contrast,
     tissues_from_labels,
 )
-from jointrecon_torch.tensors import brief, check_choice, image_shape, last_axes, per_axis, to_tensor
 
 _TRANSITION = 0.35
 """σ in mm: one tissue gives way to the next over about a millimetre."""

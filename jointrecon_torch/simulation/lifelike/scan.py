@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from jointrecon_torch._core.tensors import Shape, per_axis
 from jointrecon_torch.model.channel import Channel
 from jointrecon_torch.model.fidelities import Gaussian, Poisson
 from jointrecon_torch.operators.blur import GaussianBlur
@@ -21,7 +22,6 @@ from jointrecon_torch.simulation.lifelike.motion import Motion
 from jointrecon_torch.simulation.lifelike.phantom import LifelikePhantom
 from jointrecon_torch.simulation.noise import gaussian_data
 from jointrecon_torch.simulation.sampling import sampling_mask
-from jointrecon_torch.tensors import Shape, per_axis
 
 TRUES_PER_PLANE = 1.5e6
 """The paper's counts for a slice."""

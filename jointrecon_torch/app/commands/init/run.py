@@ -6,13 +6,13 @@ import tomllib
 from collections.abc import Sequence
 from pathlib import Path
 
+from jointrecon_torch._core.atomic import replacing
 from jointrecon_torch.app.commands.init.draft import MISSING, Table
 from jointrecon_torch.app.commands.init.plan import plan
 from jointrecon_torch.app.commands.init.survey import survey
 from jointrecon_torch.app.config.reading import parse_config
 from jointrecon_torch.app.experiment import build
 from jointrecon_torch.app.output import check_writable
-from jointrecon_torch.atomic import replacing
 
 
 def init(files: Sequence[Path], out: Path, overwrite: bool) -> None:

@@ -17,10 +17,10 @@ from jointrecon_torch.app.config.keys import about, check_known
 from jointrecon_torch.app.config.reading import read_config, tables
 from jointrecon_torch.baselines import METHODS, filtered_mlem
 from jointrecon_torch.io import read_text
-from jointrecon_torch.solvers.bregman import coupled_bregman
-from jointrecon_torch.solvers.inner.settings import PDHG
-from jointrecon_torch.solvers.parameters import per_channel
-from jointrecon_torch.solvers.result import Result
+from jointrecon_torch.methods.bregman.algorithm import coupled_bregman
+from jointrecon_torch.methods.parameters import per_channel
+from jointrecon_torch.methods.result import Result
+from jointrecon_torch.optimise.pdhg.settings import PDHG
 
 VERSION = 1
 

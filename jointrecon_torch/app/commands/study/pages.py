@@ -7,12 +7,12 @@ from typing import Any
 
 from torch import Tensor
 
+from jointrecon_torch._core.pictures import COLOURS, png_uri
 from jointrecon_torch.app.commands.study.cases import SAMPLINGS, StudyCase
 from jointrecon_torch.app.commands.study.methods import ROWS
 from jointrecon_torch.app.commands.study.saving import Record
 from jointrecon_torch.app.report.charts import line_chart
 from jointrecon_torch.app.report.pages import render
-from jointrecon_torch.pictures import COLOURS, png_uri
 
 _PAPER = {
     "mlem": ((0.5366, 0.9940), (0.5366, 0.6722), (0.5366, 0.7804), (0.5366, 0.5283)),

@@ -8,11 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from jointrecon_torch._core.atomic import replacing
+from jointrecon_torch._core.cache import digest
 from jointrecon_torch.app.commands.study.cases import StudyCase
 from jointrecon_torch.app.commands.study.methods import PARTS, VERSION, Job
 from jointrecon_torch.app.provenance import KEY_FORMAT, code_digest, note_outdated
-from jointrecon_torch.atomic import replacing
-from jointrecon_torch.cache import digest
 
 
 class Store:

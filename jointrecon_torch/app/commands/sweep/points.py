@@ -11,13 +11,13 @@ from typing import Any
 
 import torch
 
+from jointrecon_torch._core.cache import digest
 from jointrecon_torch.app.config.arguments import PER_CHANNEL, arguments_of
 from jointrecon_torch.app.config.keys import about, check_known
 from jointrecon_torch.app.config.reading import parse_config, read_config, tables
 from jointrecon_torch.app.config.schema import Config
 from jointrecon_torch.app.loading.files import Files
 from jointrecon_torch.app.provenance import KEY_FORMAT
-from jointrecon_torch.cache import digest
 
 Changes = dict[str, Any]
 """Values for dotted keys of a config."""

@@ -9,7 +9,8 @@ import numpy as np
 import torch
 from tqdm import tqdm
 
-from jointrecon_torch import checkpoint
+from jointrecon_torch._core import checkpoint
+from jointrecon_torch._core.pictures import displayed
 from jointrecon_torch.app.commands.sweep.points import Point
 from jointrecon_torch.app.commands.sweep.summary import FILES, Summary
 from jointrecon_torch.app.commands.team import joined
@@ -20,7 +21,6 @@ from jointrecon_torch.app.output import Output
 from jointrecon_torch.app.provenance import code_digest, note_outdated
 from jointrecon_torch.app.report.views import views_of
 from jointrecon_torch.learning import ranks
-from jointrecon_torch.pictures import displayed
 
 _KIND = "sweep point"
 

@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
+from jointrecon_torch._core.pictures import png_uri, window
 from jointrecon_torch.app.commands.sweep.points import Point, describe
 from jointrecon_torch.app.report.charts import line_chart
 from jointrecon_torch.app.report.pages import number, render
 from jointrecon_torch.app.report.tables import csv_of
-from jointrecon_torch.pictures import png_uri, window
 
 FILES = ("table.csv", "plot.png", "report.html")
 

@@ -8,18 +8,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from jointrecon_torch.methods.bregman.algorithm import coupled_bregman
+from jointrecon_torch.methods.learned.proposal import inputs_of
+from jointrecon_torch.methods.pooled.method import pooled
+from jointrecon_torch.model.noise import Noise
 from jointrecon_torch.operators.pet.scanners import RingScanner
+from jointrecon_torch.optimise.pdhg.data_term import START_ITERATIONS
+from jointrecon_torch.optimise.pdhg.settings import PDHG
+from jointrecon_torch.optimise.plain import mlem
 from jointrecon_torch.simulation.lifelike.anatomy import HEIGHTS
 from jointrecon_torch.simulation.lifelike.phantom import LifelikePhantom, lifelike_phantom
 from jointrecon_torch.simulation.lifelike.scan import lifelike_scan
 from jointrecon_torch.simulation.lifelike.tissues import Tissue
-from jointrecon_torch.solvers.additions.learned.proposal import inputs_of
-from jointrecon_torch.solvers.additions.pooling.method import pooled
-from jointrecon_torch.solvers.automatic.noise import Noise
-from jointrecon_torch.solvers.bregman import coupled_bregman
-from jointrecon_torch.solvers.inner.data_term import START_ITERATIONS
-from jointrecon_torch.solvers.inner.settings import PDHG
-from jointrecon_torch.solvers.plain import mlem
 
 _FIELD = (232.0, 192.0)
 """In mm. It holds an adult's head."""

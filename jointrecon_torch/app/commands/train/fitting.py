@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from jointrecon_torch.learning.ssim import ssim
+from jointrecon_torch.analysis.ssim import ssim
 from jointrecon_torch.operators.blur import gaussian_blur
 
 _CROP, _BATCH = 72, 8

@@ -8,14 +8,14 @@ from pathlib import Path
 import torch
 from tqdm import tqdm
 
+from jointrecon_torch._core.waiting import bars
 from jointrecon_torch.app.commands.train.examples import example
 from jointrecon_torch.app.commands.train.fitting import fit
 from jointrecon_torch.app.commands.train.labels import read_labels, tissue_names
 from jointrecon_torch.app.config.keys import about
 from jointrecon_torch.app.experiment import checked_device
 from jointrecon_torch.app.output import check_writable
-from jointrecon_torch.solvers.additions.learned.network import SHIPPED, RefiningNetwork, load_network, save_network
-from jointrecon_torch.waiting import bars
+from jointrecon_torch.methods.learned.network import SHIPPED, RefiningNetwork, load_network, save_network
 
 _VOXEL_SIZES = {1.0: 56, 1.4: 6, 2.0: 6}
 """In mm, and how many of 68 heads have each."""

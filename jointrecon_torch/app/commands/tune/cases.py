@@ -11,7 +11,7 @@ import torch
 from jointrecon_torch.app.config.keys import about, check_known
 from jointrecon_torch.app.experiment import Experiment, load
 from jointrecon_torch.learning.case import Case
-from jointrecon_torch.learning.module import NAMES
+from jointrecon_torch.methods.bregman.module import NAMES
 
 
 def case_of(experiment: Experiment, scored: bool = True) -> Case:

@@ -5,7 +5,7 @@ from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
-from jointrecon_torch import checkpoint
+from jointrecon_torch._core import checkpoint
 from jointrecon_torch.app.commands.team import joined
 from jointrecon_torch.app.commands.tune.cases import Cases, frozen_keys, starting_values
 from jointrecon_torch.app.config.reading import read_config
@@ -15,8 +15,8 @@ from jointrecon_torch.app.manifest import read_manifest
 from jointrecon_torch.app.output import Output, Writer
 from jointrecon_torch.learning import ranks
 from jointrecon_torch.learning.course import Tuning
-from jointrecon_torch.learning.module import NAMES, CoupledBregman
 from jointrecon_torch.learning.tuning import tune
+from jointrecon_torch.methods.bregman.module import NAMES, CoupledBregman
 
 _CHECKPOINT = "checkpoint.pt"
 

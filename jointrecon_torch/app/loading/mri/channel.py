@@ -10,16 +10,16 @@ import torch
 from torch import Tensor
 
 from jointrecon_torch import io
+from jointrecon_torch._core.tensors import check_finite, to_tensor
 from jointrecon_torch.model.channel import Channel
 from jointrecon_torch.model.fidelities import Gaussian
 from jointrecon_torch.operators.base import LinearOperator
-from jointrecon_torch.operators.mri import coils as calibration
 from jointrecon_torch.operators.mri.appearance import centring_doubt, energies
 from jointrecon_torch.operators.mri.cartesian import CartesianMRI
 from jointrecon_torch.operators.mri.noncartesian import NonCartesianMRI
 from jointrecon_torch.operators.mri.slices import Slices
 from jointrecon_torch.operators.mri.trajectory import to_radians
-from jointrecon_torch.tensors import check_finite, to_tensor
+from jointrecon_torch.physics.mri import coils as calibration
 
 _log = logging.getLogger(__name__)
 

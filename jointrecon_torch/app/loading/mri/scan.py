@@ -13,16 +13,16 @@ from jointrecon_torch.app.config.keys import Source, about
 from jointrecon_torch.app.config.schema import MRI
 from jointrecon_torch.app.loading.files import Files
 from jointrecon_torch.app.loading.gaussian import simulated, weighted
-from jointrecon_torch.app.loading.grids import Grid
 from jointrecon_torch.app.loading.mri import arrays
 from jointrecon_torch.app.loading.mri.channel import mri_channel
 from jointrecon_torch.app.loading.simulated import TrueImage
 from jointrecon_torch.app.sampling import TRAJECTORIES, sample
+from jointrecon_torch.data.grids import Grid
 from jointrecon_torch.model.channel import Channel
 from jointrecon_torch.operators.base import LinearOperator
-from jointrecon_torch.operators.mri import coils as calibration
 from jointrecon_torch.operators.mri.cartesian import CartesianMRI
 from jointrecon_torch.operators.mri.noncartesian import NonCartesianMRI
+from jointrecon_torch.physics.mri import coils as calibration
 
 _log = logging.getLogger(__name__)
 

@@ -10,11 +10,11 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
-from jointrecon_torch.app.loading.grids import Grid
+from jointrecon_torch._core.tensors import safe_divide
 from jointrecon_torch.app.loading.pet.placement import Placement
+from jointrecon_torch.data.grids import Grid
 from jointrecon_torch.operators.pet.projector import PETProjector
 from jointrecon_torch.operators.pet.scanners import ParallelScanner
-from jointrecon_torch.tensors import safe_divide
 
 NOTABLE_SHARE = 0.01
 """Of the activity. Less than this outside a grid is within the error of the estimate."""

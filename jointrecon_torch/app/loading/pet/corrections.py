@@ -4,12 +4,12 @@ import torch
 from torch import Tensor
 
 from jointrecon_torch import io
+from jointrecon_torch._core.tensors import Shape, check_broadcasts, check_nonnegative, safe_divide
 from jointrecon_torch.app.config.keys import Source, about
 from jointrecon_torch.app.config.schema import PET
 from jointrecon_torch.app.loading.files import Files
 from jointrecon_torch.app.loading.pet.readout import Binning, Cylinder
 from jointrecon_torch.operators.blur import FWHM_PER_SIGMA, gaussian_blur
-from jointrecon_torch.tensors import Shape, check_broadcasts, check_nonnegative, safe_divide
 
 
 def normalisation_of(table: PET, files: Files) -> io.Normalisation | None:

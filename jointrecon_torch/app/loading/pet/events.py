@@ -9,20 +9,20 @@ import torch
 from torch import Tensor
 
 from jointrecon_torch import io
+from jointrecon_torch._core.waiting import watched
 from jointrecon_torch.app.config.keys import Source, about
 from jointrecon_torch.app.config.schema import PET
 from jointrecon_torch.app.loading.files import Files
-from jointrecon_torch.app.loading.grids import Grid, spread
 from jointrecon_torch.app.loading.pet.activity import Activity
 from jointrecon_torch.app.loading.pet.attenuation import Attenuation, attenuated
 from jointrecon_torch.app.loading.pet.corrections import factors_of, given_factors, like_sinogram, normalisation_of
 from jointrecon_torch.app.loading.pet.readout import Bore, Cylinder
 from jointrecon_torch.app.loading.pet.sinogram import own_randoms
+from jointrecon_torch.data.grids import Grid, spread
 from jointrecon_torch.model.channel import Channel
 from jointrecon_torch.model.list_mode import ListMode
 from jointrecon_torch.operators.pet.events import EventProjector
 from jointrecon_torch.operators.pet.lines import LineProjector
-from jointrecon_torch.waiting import watched
 
 _LINES_AT_ONCE, _LINES_PER_VOXEL = 2**22, 5000
 """Of the lines that are drawn for a sensitivity without a sinogram. That many through a voxel leave 1.4 % of noise."""

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from jointrecon_torch.app.loading.grids import Grid
+from jointrecon_torch.data.grids import Grid
 
 _ROUNDING = 1e-3
 """In voxels."""

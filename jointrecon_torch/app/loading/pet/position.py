@@ -8,10 +8,10 @@ from jointrecon_torch import io
 from jointrecon_torch.app.config.keys import Source
 from jointrecon_torch.app.config.schema import PET
 from jointrecon_torch.app.loading.files import Files
-from jointrecon_torch.app.loading.grids import Grid
 from jointrecon_torch.app.loading.pet.placement import Placement
 from jointrecon_torch.app.loading.pet.readout import Readout, Stack
 from jointrecon_torch.app.loading.pet.scanners import Measured
+from jointrecon_torch.data.grids import Grid
 
 _TOWARDS = {"R": (1, 0, 0), "L": (-1, 0, 0), "A": (0, 1, 0), "P": (0, -1, 0), "S": (0, 0, 1), "I": (0, 0, -1)}
 

@@ -8,14 +8,14 @@ from typing import Self
 import numpy as np
 from torch import Tensor
 
-from jointrecon_torch.app.loading.grids import Grid, spread
+from jointrecon_torch._core.tensors import Shape
 from jointrecon_torch.app.loading.pet.placement import Placement
+from jointrecon_torch.data.grids import Grid, spread
 from jointrecon_torch.operators.base import LinearOperator
 from jointrecon_torch.operators.pet.cylinder import CylindricalScanner
 from jointrecon_torch.operators.pet.projector import PETProjector
 from jointrecon_torch.operators.pet.scanners import Scanner
 from jointrecon_torch.operators.resample import Resample
-from jointrecon_torch.tensors import Shape
 
 _NEARLY = 0.9
 """Voxels down to this share of the scanner's sampling are kept, such as the mMR's usual 2.086 mm for 2.088."""

@@ -16,7 +16,6 @@ from jointrecon_torch import io
 from jointrecon_torch.app.config.keys import about
 from jointrecon_torch.app.config.schema import PET
 from jointrecon_torch.app.loading.files import Files
-from jointrecon_torch.app.loading.grids import Grid, moved, resampling, spread
 from jointrecon_torch.app.loading.pet.activity import NOTABLE_SHARE, Activity
 from jointrecon_torch.app.loading.pet.attenuation import Attenuation
 from jointrecon_torch.app.loading.pet.events import Listed, petsird_list, siemens_list
@@ -26,6 +25,7 @@ from jointrecon_torch.app.loading.pet.readout import Bore, Cylinder, Readout, St
 from jointrecon_torch.app.loading.pet.scanners import Measured, readout_of
 from jointrecon_torch.app.loading.pet.sinogram import Binned
 from jointrecon_torch.app.loading.simulated import TrueImage
+from jointrecon_torch.data.grids import Grid, moved, resampling, spread
 from jointrecon_torch.model.channel import Channel
 
 _LEAST_PIXELS = 16

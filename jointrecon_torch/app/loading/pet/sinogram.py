@@ -6,23 +6,23 @@ import torch
 from torch import Tensor
 
 from jointrecon_torch import io
+from jointrecon_torch._core.tensors import Shape, safe_divide
 from jointrecon_torch.app.config.schema import PET
 from jointrecon_torch.app.loading.files import Files
 from jointrecon_torch.app.loading.gaussian import weighted
-from jointrecon_torch.app.loading.grids import Grid
 from jointrecon_torch.app.loading.lifelike import lifelike_counts
 from jointrecon_torch.app.loading.pet.activity import Activity
 from jointrecon_torch.app.loading.pet.attenuation import Attenuation, attenuated
 from jointrecon_torch.app.loading.pet.corrections import background_of, factors_of, smoothed
 from jointrecon_torch.app.loading.pet.readout import Binning, Cylinder, as_operator
 from jointrecon_torch.app.loading.pet.scanners import Measured
+from jointrecon_torch.data.grids import Grid
 from jointrecon_torch.model.channel import Channel
 from jointrecon_torch.model.fidelities import Fidelity, Gaussian, Poisson
 from jointrecon_torch.operators.pet.cylinder import CylindricalScanner
 from jointrecon_torch.operators.pet.projector import PETProjector
 from jointrecon_torch.operators.pet.scanners import RingScanner, Scanner
 from jointrecon_torch.simulation import LifelikePhantom, poisson_data
-from jointrecon_torch.tensors import Shape, safe_divide
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,0 +1,1 @@
+"""What every layer needs: atomic files, the cache, checkpoints, tensors, trees and progress."""

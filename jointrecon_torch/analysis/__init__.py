@@ -1,0 +1,1 @@
+"""Holds a finished image against its truth, or against its data."""

@@ -1,0 +1,1 @@
+"""Interfile, the text headers of STIR and Siemens."""

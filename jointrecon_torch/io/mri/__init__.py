@@ -1,0 +1,1 @@
+"""Formats of raw MRI data."""

@@ -1,0 +1,195 @@
+"""Siemens's list mode of 32-bit words (PETLINK), after STIR and NiftyPET.
+
+The top bits of a word are 01 for a prompt, 00 for a delayed event and 100 for the clock, in ms. Other tags are
+skipped. The rest of an event is its flat index in the sinogram of span 1.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from jointrecon_torch.data.crystals import Bins, central, layout, positions
+from jointrecon_torch.data.events import Events, Kind, Lines
+from jointrecon_torch.data.refusals import Refusal, Unsupported
+from jointrecon_torch.io.interfile.data import data_file
+from jointrecon_torch.io.interfile.header import Header
+from jointrecon_torch.io.pet import siemens
+from jointrecon_torch.io.pet.window import covered, time_window
+from jointrecon_torch.io.request import Request
+from jointrecon_torch.operators.pet.cylinder import CylindricalScanner
+from jointrecon_torch.physics.pet.randoms import Randoms
+
+_WORDS = 2**19
+"""Read at once."""
+_PROMPT, _TAG, _AFTER_CLOCK = 0x4000_0000, 0x8000_0000, 0xA000_0000
+_MOST_STRAYS = 1e-3
+"""The share of impossible events that counts as damage. More mean that the header is not this file's."""
+
+
+@dataclass(frozen=True, eq=False)
+class SiemensEvents(Events):
+    """Events that are bins of a sinogram.
+
+    Attributes:
+        extent: The bytes of the file that lie in the window.
+    """
+
+    scanner: CylindricalScanner
+    extent: range
+
+    def stream(self, kind: Kind = "prompts") -> Iterator[Bins]:
+        """The events in pieces of at most half a million."""
+        for addresses in self._addresses(kind):
+            plane, within = _divided(addresses, self.scanner.views * self.scanner.bins)
+            yield Bins(*(index.astype("i2") for index in (plane, *_divided(within, self.scanner.bins))))
+
+    def bins(self, kind: Kind = "prompts") -> Bins:
+        """All events, at 6 bytes each."""
+        table, done = np.empty((3, self._count(kind)), "i2"), 0
+        for piece in self.stream(kind):
+            table[:, done : done + len(piece.plane)] = piece
+            done += len(piece.plane)
+        return Bins(*table)
+
+    def lines(self, kind: Kind = "prompts") -> Lines:
+        return Lines(*self.scanner.endpoints(*self.bins(kind)))
+
+    def histogram(self, span: int | CylindricalScanner, kind: Kind = "prompts") -> np.ndarray:
+        """The counts, `(planes, views, bins)` in float32.
+
+        Args:
+            span: A span, or the sinogram's scanner, which may be mashed or have fewer bins or ring differences.
+                Events outside it are left out.
+        """
+        own, scanner = self.scanner, layout(self.scanner, span)
+        size, total = scanner.views * scanner.bins, math.prod(scanner.data_shape)
+        # Two tables add up to the new flat index, which is negative outside the sinogram.
+        planes, across = np.full(own.data_shape[0], -total), np.full(own.data_shape[1:], -total)
+        kept = scanner.ring_pairs()[:, 0]
+        planes[: len(kept)] = kept * size
+        across[:, central(scanner.bins, own.bins)] = (
+            np.arange(size).reshape(scanner.views, -1).repeat(scanner.mashing, 0)
+        )
+        counts = np.zeros(total, "f4")
+        for addresses in self._addresses(kind):
+            plane, within = _divided(addresses, across.size)
+            index = planes.take(plane) + across.take(within)
+            np.add.at(counts, index[index >= 0], np.float32(1))
+        return counts.reshape(scanner.data_shape)
+
+    def randoms(self) -> Randoms:
+        """The expected randoms in the window, from its delayed events."""
+        scanner = self.scanner
+        ends = list(zip(scanner.ring_pairs().T[1:] * scanner.detectors, positions(scanner), strict=True))
+        fan_sums = np.zeros(scanner.rings * scanner.detectors)
+        for addresses in self._addresses("delayeds"):
+            plane, within = _divided(addresses, scanner.views * scanner.bins)
+            for ring, position in ends:
+                fan_sums += np.bincount(ring.take(plane) + position.take(within), minlength=len(fan_sums))
+        return Randoms.from_fan_sums(scanner, fan_sums.reshape(scanner.rings, -1))
+
+    def _addresses(self, kind: Kind) -> Iterator[np.ndarray]:
+        live, found, expected = self.scanner.detected().ravel(), 0, self._count(kind)
+        planes = self.scanner.data_shape[0]
+        for _, words in _pieces(self.path, self.extent):
+            addresses = _events(words, kind)
+            addresses = addresses[_possible(addresses, planes, live)]
+            if (found := found + len(addresses)) > expected:
+                break
+            yield addresses
+        self._check_unchanged(kind, found)
+
+
+def read_list(request: Request, header: Header, path: Path | None = None) -> SiemensEvents:
+    """Go through the file once, to find the window, count its events and check them."""
+    scanner, placement = siemens.list_scanner(header), header.placement()
+    request.note_scan(scanner, placement)
+    if (bits := header.count("%LM event and tag words format (bits)", 32)) != 32:
+        raise Unsupported(f"its words have {bits} bits. Only the 32-bit format can be read.")
+    window, path = time_window(request), path or data_file(request, header)
+    offset = header.count("data offset in bytes", 0, 0)
+    words, spare = divmod(max(path.stat().st_size - offset, 0), 4)
+    extent, times, ended = _find_window(request, path, range(offset, offset + 4 * words), window, header)
+
+    counts, strays, live, planes = [0, 0], 0, scanner.detected().ravel(), scanner.data_shape[0]
+    for _, piece in _pieces(path, extent):
+        for index, addresses in enumerate((_events(piece, "prompts"), _events(piece, "delayeds"))):
+            possible = int(np.count_nonzero(_possible(addresses, planes, live)))
+            counts[index] += possible
+            strays += len(addresses) - possible
+    if strays > _MOST_STRAYS * sum(counts):
+        raise Refusal(
+            f"{strays:,} of {strays + sum(counts):,} events lie in gaps or outside the sinogram that the header "
+            "describes. Use the header that belongs to this list."
+        )
+    if strays:
+        request.notices.append(f"{strays:,} event(s) in gaps or outside the sinogram are left out.")
+
+    announced = header.count("%total listmode word counts", words, 0)
+    if words < announced or spare:
+        cut = f"after {words:,} of the header's {announced:,} words" if words < announced else "within a word"
+        request.notices.append(f"the list is cut off {cut}. The events that it has are used.")
+    elif words > announced > 0:
+        request.notices.append(f"the list has {words:,} words, but its header says {announced:,}. All are used.")
+    start, duration = covered(request, window, times, ended)
+    return SiemensEvents(path, scanner, placement, start, duration, counts[0], counts[1], extent)
+
+
+def _find_window(
+    request: Request, path: Path, whole: range, window: tuple[float, float], header: Header
+) -> tuple[range, tuple[float, float] | None, bool]:
+    """The bytes of the window, and `times` and `ended` for `covered`.
+
+    An event has the time of the last clock word before it. Those before the first one have its time.
+    """
+    step = header.count("%timing tagwords interval (msec)", 1)
+    times, places = [np.empty(0, "i8")], [np.empty(0, "i8")]
+    for begin, words in _pieces(path, whole):
+        index = np.flatnonzero((words >= _TAG) & (words < _AFTER_CLOCK))
+        times.append(words[index].astype("i8") - _TAG)
+        places.append(begin + 4 * index)
+        if (np.diff(np.concatenate([times[-2][-1:], times[-1]])) < 0).any() or (times[-1] >= window[1]).any():
+            break
+    time, place = np.concatenate(times), np.concatenate(places)
+    if not len(time):
+        raise Refusal(f"{path.name} has no clock words, so it is not Siemens list mode, or is cut off at its start.")
+    if (back := np.flatnonzero(np.diff(time) < 0)).size and time[back[0]] < window[1]:
+        raise Refusal(
+            f"the clock of {path.name} runs backwards after {time[back[0]] / 1000:g} s: it is damaged, joined from "
+            "several scans, or not Siemens list mode. A stop up to that time reads what comes before."
+        )
+    time = time[: back[0] + 1] if back.size else time
+    place[0] = whole.start
+    low, high = np.searchsorted(time, window)
+    if missing := int(np.maximum(np.diff(time[low : high + 1]) - step, 0).sum()):
+        request.notices.append(f"its clock skips {missing / 1000:g} s, so events may be missing.")
+    begin, stop = (int(place[i]) if i < len(time) else whole.stop for i in (low, high))
+    found = (float(time[low]), float(time[high - 1] + step)) if low < high else None
+    return range(begin, stop), found, bool(high == len(time))
+
+
+def _pieces(path: Path, extent: range) -> Iterator[tuple[int, np.ndarray]]:
+    """Words, with the byte at which they begin."""
+    with path.open("rb") as file:
+        file.seek(extent.start)
+        for begin in extent[:: 4 * _WORDS]:
+            yield begin, np.fromfile(file, "<u4", min(_WORDS, (extent.stop - begin) // 4))
+
+
+def _events(words: np.ndarray, kind: Kind) -> np.ndarray:
+    addresses = words ^ _PROMPT if kind == "prompts" else words
+    return addresses.compress(addresses < _PROMPT)
+
+
+def _possible(addresses: np.ndarray, planes: int, live: np.ndarray) -> np.ndarray:
+    plane, within = _divided(addresses, len(live))
+    return np.asarray((plane < planes) & live.take(within))
+
+
+def _divided(values: np.ndarray, divisor: int) -> tuple[np.ndarray, np.ndarray]:
+    """As `divmod`, for which NumPy has no fast path."""
+    quotient = values // divisor
+    return quotient, values - quotient * divisor

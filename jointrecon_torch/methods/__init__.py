@@ -1,0 +1,1 @@
+"""The ways from channels to images."""

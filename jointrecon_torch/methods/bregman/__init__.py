@@ -1,0 +1,1 @@
+"""The paper's method. `algorithm` is its Algorithm 2."""

@@ -1,0 +1,1 @@
+"""What lies between a scanner's raw numbers and a channel."""

@@ -1,0 +1,1 @@
+"""Receive coils, and the whitening of their noise."""

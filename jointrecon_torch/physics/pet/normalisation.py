@@ -1,0 +1,72 @@
+"""The efficiency of a scanner's lines, from its components."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from jointrecon_torch.data.crystals import Bins, central, layout, pair_sums, pair_values
+from jointrecon_torch.operators.pet.cylinder import CylindricalScanner
+
+
+@dataclass(frozen=True, eq=False)
+class Normalisation:
+    """Efficiencies, which multiply the expected counts. They are near 1, and 0 in the gaps.
+
+    That of a line from position A in ring a to position B in ring b is
+
+        geometry[a + b, bin] · interference[view, bin] · crystals[a, A] · crystals[b, B] · axial[its span-1 plane].
+
+    Dead time, decay and the calibration to Bq/ml are not included.
+
+    Attributes:
+        scanner: Of span 1.
+        geometry: (2 · rings − 1, bins).
+        interference: (views, bins).
+        crystals: (rings, detectors), numbered as the scanner's positions.
+        axial: (planes,).
+    """
+
+    scanner: CylindricalScanner
+    geometry: np.ndarray
+    interference: np.ndarray
+    crystals: np.ndarray
+    axial: np.ndarray
+
+    def sinogram(self, span: int | CylindricalScanner) -> np.ndarray:
+        """`factors` for a `PETProjector`: the mean over each bin's lines, `(planes, views, bins)` in float32.
+
+        Args:
+            span: A span, or the sinogram's scanner, which may be mashed or have fewer bins or ring differences.
+        """
+        scanner = layout(self.scanner, span)
+        planes, bins = scanner.ring_pairs()[:, 0], central(scanner.bins, self.scanner.bins)
+        pairs, views = scanner.lines_per_bin()
+        # The ring pairs are sorted by their difference, so a smaller scanner's come first.
+        weights = self._weights()[: len(planes), bins] / pairs[planes, 0]
+        across = self.interference[:, bins] / np.maximum(views, 1).repeat(scanner.mashing, 0)
+        return pair_sums(scanner, self.crystals, weights, across.astype("f4"))
+
+    def at(self, bins: Bins, scanner: CylindricalScanner | None = None) -> np.ndarray:
+        """The efficiency of each event's line, `(n,)` in float32.
+
+        Args:
+            bins: From `SiemensEvents.bins`.
+            scanner: That of the events, if it has fewer bins than this one.
+        """
+        own = replace(layout(self.scanner, scanner or 1), span=1, mashing=1)
+        part = central(own.bins, self.scanner.bins)
+        weights = self._weights()[: own.data_shape[0], part]
+        return pair_values(own, self.crystals, weights, self.interference[:, part], bins)
+
+    def _weights(self) -> np.ndarray:
+        return np.asarray(self.geometry[self.scanner.ring_pairs()[:, 1:].sum(1)] * self.axial[:, None])
+
+    def __str__(self) -> str:
+        parts = {
+            "Geometric effects": self.geometry,
+            "Crystal interference": self.interference,
+            "Crystal efficiencies": self.crystals[self.crystals > 0],
+            "Axial effects": self.axial,
+        }
+        ranges = [f"{name}: from {part.min():.4g} to {part.max():.4g}" for name, part in parts.items()]
+        return "\n".join(["PET normalisation, without dead time", *ranges])

@@ -1,0 +1,117 @@
+"""The penalties that tie voxels together. Each is ½ Σ w(x, x') (t(x) − t(x'))², given by its Laplacian t ↦ L t."""
+
+import copy
+import math
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+from jointrecon_torch.operators.blur import gaussian_blur
+
+Laplacian = Callable[[Tensor], Tensor]
+
+_NODE_BLUR = 0.8
+"""In nodes. Together with the interpolation, the weights then fall off in space as a Gaussian of one node."""
+
+_BALANCING_STEPS = 6
+"""Sinkhorn's iteration brings each voxel's total weight within a few percent of 1 by then."""
+
+_LEAST_TIES = 1.0
+"""The least sum of a voxel's adjacent weights, in units of one whole weight."""
+
+
+class Alike:
+    """Ties each voxel to all that are near it and have similar `features`, with a total weight of about 1.
+
+    `spacing` is the distance in voxels along each axis, and 1 is the difference in each feature, at which the
+    weight has fallen by about half. A voxel has thousands of such neighbours, so the sums go through a bilateral grid
+    (Chen, Paris and Durand, 2007): values are spread onto a coarse lattice over position and features, blurred, and
+    read back. Interpolation is within simplices, whose corners grow in number only linearly with the dimensions.
+    """
+
+    def __init__(self, features: Sequence[Tensor], spacing: Sequence[float]) -> None:
+        like = features[0]
+        axes = [
+            torch.arange(n, dtype=like.dtype, device=like.device) / s for n, s in zip(like.shape, spacing, strict=True)
+        ]
+        coordinates = [*(f - f.min().floor() for f in features), *torch.meshgrid(axes, indexing="ij")]
+        self.sizes = [int(c.max()) + 2 for c in coordinates]
+        strides = [math.prod(self.sizes[axis + 1 :]) for axis in range(len(self.sizes))]
+        # The lattice is small along each axis, so a whole matrix for each is the quickest blur.
+        self.blurs = [
+            (gaussian_blur(torch.eye(size, dtype=like.dtype, device=like.device), [_NODE_BLUR]), stride)
+            for size, stride in zip(self.sizes[len(features) :], strides[len(features) :], strict=True)
+        ]
+        points = torch.stack(coordinates, -1).flatten(0, -2)
+        steps = torch.tensor(strides, dtype=torch.int32, device=like.device)
+        lowest = (points.int() * steps).sum(-1, keepdim=True, dtype=torch.int32)
+        # From the cell's lowest corner, the simplex steps along the axes in the order of their fractions.
+        fractions, order = points.frac().sort(descending=True, stable=True)
+        self.nodes = torch.cat([lowest, steps[order]], -1).cumsum(-1, dtype=torch.int32).T.contiguous()
+        ends = fractions.new_ones(len(points), 1)
+        self.shares = -fractions.diff(prepend=ends, append=0 * ends).T.contiguous()
+
+        # Voxels of a rare kind would otherwise be nearly free, and turn into speckle.
+        ones = torch.ones_like(like)
+        for _ in range(_BALANCING_STEPS):
+            self.shares = self.shares * self._sums(ones).flatten().rsqrt()
+        self.degree = self._sums(ones)
+
+    def loosened(self, hold: Tensor) -> "Alike":
+        """With each weight times `hold`, a map from 0 to 1, at both of its ends."""
+        other = copy.copy(self)
+        other.shares = self.shares * hold.flatten()
+        other.degree = other._sums(torch.ones_like(hold))
+        return other
+
+    def _sums(self, image: Tensor) -> Tensor:
+        lattice, flat = image.new_zeros(math.prod(self.sizes)), image.flatten()
+        for nodes, shares in zip(self.nodes, self.shares, strict=True):
+            lattice.index_add_(0, nodes, shares * flat)
+        for blur, after in self.blurs:
+            lattice = blur @ lattice.view(-1, len(blur), after) if after > 1 else lattice.view(-1, len(blur)) @ blur
+        lattice = lattice.flatten()
+        sums = torch.zeros_like(flat)
+        for nodes, shares in zip(self.nodes, self.shares, strict=True):
+            sums.addcmul_(shares, lattice.index_select(0, nodes))
+        return sums.view(image.shape)
+
+    def __call__(self, image: Tensor) -> Tensor:
+        return self.degree * image - self._sums(image)
+
+
+class Adjacent:
+    """Ties each voxel to the next along each axis, by `weights` for the axes, and less where the `features` differ.
+
+    `floor` is the share of the weight that no difference takes away.
+    """
+
+    def __init__(self, weights: Sequence[float], features: Sequence[Tensor] = (), floor: float = 0.0) -> None:
+        self.weights: list[Tensor | float] = list(weights)
+        if not features:
+            return
+        like = features[0]
+        ties = [(1 + sum(f.diff(dim=axis).square() for f in features)) ** -1.5 for axis in range(like.ndim)]
+        # A voxel that differs from all its neighbours would be free. It is tied to the most similar ones instead.
+        sums = torch.zeros_like(like)
+        for axis, tie in enumerate(ties):
+            for end in _ends(sums, axis):
+                end.add_(tie * weights[axis] / max(weights))
+        boost = (_LEAST_TIES / sums).clamp(1, 1e6)
+        for axis, tie in enumerate(ties):
+            self.weights[axis] *= floor + (1 - floor) * (tie * torch.maximum(*_ends(boost, axis))).clamp(max=1)
+
+    def __call__(self, image: Tensor) -> Tensor:
+        result = torch.zeros_like(image)
+        for axis, weight in enumerate(self.weights):
+            flux, (lower, upper) = weight * image.diff(dim=axis), _ends(result, axis)
+            lower.sub_(flux)
+            upper.add_(flux)
+        return result
+
+
+def _ends(image: Tensor, axis: int) -> tuple[Tensor, Tensor]:
+    """Views of the voxels before and after each difference along an axis."""
+    count = image.shape[axis] - 1
+    return image.narrow(axis, 0, count), image.narrow(axis, 1, count)

@@ -1,1 +1,0 @@
-"""What goes beyond the paper's iteration. `protocol` says how an addition joins it."""

@@ -1,1 +1,0 @@
-"""Choices that are made from the data alone."""

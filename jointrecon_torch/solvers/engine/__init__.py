@@ -1,1 +1,0 @@
-"""What makes the solver fast and small. None of it changes a result."""
