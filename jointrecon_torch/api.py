@@ -4,15 +4,20 @@ from jointrecon_torch.analysis.ssim import ssim
 from jointrecon_torch.learning.case import Case
 from jointrecon_torch.learning.course import Tuning
 from jointrecon_torch.learning.tuning import tune
+from jointrecon_torch.methods.automatic import Automatic
 from jointrecon_torch.methods.bregman.additions.guard import Guard
 from jointrecon_torch.methods.bregman.additions.polish import Polish
+from jointrecon_torch.methods.bregman.additions.pooling import Pooling
 from jointrecon_torch.methods.bregman.additions.protocol import Addition
-from jointrecon_torch.methods.bregman.algorithm import coupled_bregman
 from jointrecon_torch.methods.bregman.maps import MapNetwork
 from jointrecon_torch.methods.bregman.module import CoupledBregman
+from jointrecon_torch.methods.keywords import coupled_bregman
 from jointrecon_torch.methods.learned.addition import Learned
+from jointrecon_torch.methods.method import Method, reconstruct
 from jointrecon_torch.methods.parameters import Schedule
-from jointrecon_torch.methods.pooled.addition import Pooling
+from jointrecon_torch.methods.penalised import Penalised
+from jointrecon_torch.methods.plug_and_play import PlugAndPlay
+from jointrecon_torch.methods.pooled.method import Pooled
 from jointrecon_torch.methods.progress import progress_bar
 from jointrecon_torch.methods.result import Result
 from jointrecon_torch.methods.status import Status
@@ -40,6 +45,7 @@ from jointrecon_torch.regularisers.distances import bregman_distance, infimal_co
 __all__ = [
     "PDHG",
     "Addition",
+    "Automatic",
     "CartesianMRI",
     "Case",
     "Channel",
@@ -58,11 +64,15 @@ __all__ = [
     "ListMode",
     "MapNetwork",
     "MatrixOperator",
+    "Method",
     "NonCartesianMRI",
     "PETProjector",
     "ParallelScanner",
+    "Penalised",
+    "PlugAndPlay",
     "Poisson",
     "Polish",
+    "Pooled",
     "Pooling",
     "Resample",
     "Result",
@@ -78,6 +88,7 @@ __all__ = [
     "infimal_convolution_integrand",
     "plain_reconstruction",
     "progress_bar",
+    "reconstruct",
     "ssim",
     "tune",
     "whiten",

@@ -90,6 +90,19 @@ def typical_level(image: Tensor, ndim: int | None = None) -> Tensor:
     return largest * safe_divide(relative.square().sum(**over), relative.sum(**over))
 
 
+def robust_spread(values: Tensor, weights: Tensor) -> Tensor:
+    """The standard deviation of normal `values` about 0, which outliers hardly raise. `weights` broadcast to them.
+
+    It is the s at which the weighted mean of x² / (x² + s²) is that of a standard normal x. Unlike a median, it is
+    smooth in all values.
+    """
+    squares, weights = values.square(), safe_divide(weights, weights.expand(values.shape).sum())
+    variance = (weights * squares).sum()
+    for _ in range(4):
+        variance = variance * ((weights * safe_divide(squares, squares + variance)).sum() / 0.3443) ** 1.5
+    return safe_sqrt(variance)
+
+
 def peak(values: Tensor, ndim: int) -> Tensor:
     """The largest of `values` ≥ 0 over the last `ndim` axes, or as many as there are, kept with size 1.
 

@@ -25,11 +25,11 @@ def is_learnable(value: Any) -> bool:
     )
 
 
-def refuse_gradient(value: Any, name: str) -> None:
+def refuse_gradient(value: Any, name: str, cure: str = "Detach it.") -> None:
     """Refuse a number, a tensor or a list of them that expects a gradient where there is none."""
     for item in value if isinstance(value, tuple | list) else [value]:
         if isinstance(item, Tensor) and (item.requires_grad or forward_ad.unpack_dual(item).tangent is not None):
-            raise ValueError(f"{name} requires a gradient, but there is none with respect to it. Detach it.")
+            raise ValueError(f"{name} requires a gradient, but there is none with respect to it. {cure}")
 
 
 def without_autocast(device: torch.device) -> AbstractContextManager[Any]:

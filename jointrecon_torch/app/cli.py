@@ -269,17 +269,18 @@ def tune_command(
     network: Annotated[bool, typer.Option("--maps", help="Also learn a network that makes maps.")] = False,
     freeze: Annotated[
         list[str] | None,
-        typer.Option(metavar="NAME", help="Keep alpha, mri.own_weight, ... May be repeated."),
+        typer.Option(metavar="NAME", help="Keep alpha, mri.own_weight, strength, constants or likeness. Repeatable."),
     ] = None,
     learning_rate: Annotated[
-        float, typer.Option(help="About how far the first step moves log alpha and the logit of a weight.")
-    ] = 0.4,
+        float | None,
+        typer.Option(help="About how far the first step moves a logarithm. By default 0.4, or 0.05 for pooling."),
+    ] = None,
     device: Device = "cpu",
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Start anew instead of resuming.")] = False,
     quiet: Quiet = False,
     withheld: Annotated[bool, typer.Option("--withheld", help="Use no truth: predict withheld data instead.")] = False,
 ) -> None:
-    """Learn alpha and own_weight by gradient against SSIM or withheld data. Run it again to resume."""
+    """Learn the config's method by gradient, against SSIM or withheld data. Run it again to resume."""
     from jointrecon_torch.app.commands.tune.run import tune_config
 
     tune_config(

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import torch
+from torch import nn
 
 from jointrecon_torch._core.tensors import check_device
 from jointrecon_torch.app.config.arguments import arguments_of, method_of, with_parameters
@@ -20,6 +21,8 @@ from jointrecon_torch.app.loading.references import Reference, references_of
 from jointrecon_torch.app.loading.scans import layout_of, on_grid
 from jointrecon_torch.app.loading.simulated import make_phantom, subject_of
 from jointrecon_torch.data.grids import Grid, moved
+from jointrecon_torch.methods.automatic import Automatic
+from jointrecon_torch.methods.method import reconstruct
 from jointrecon_torch.methods.result import Result
 from jointrecon_torch.model.channel import Channel
 
@@ -49,15 +52,19 @@ class Experiment:
     def __repr__(self) -> str:
         return f"Experiment({', '.join(self.config.channels)}; {self.grid}; {self.config.method})"
 
-    def run(self, callback: Callable[[Result], bool | None] | None = None, **changes: Any) -> Result:
-        """Reconstruct. Keywords replace those in `arguments`."""
-        method, arguments = method_of(self.config), self.arguments | changes
-        mapped = arguments if self.network is None else self.network.applied(arguments, self.channels)
+    def run(
+        self, callback: Callable[[Result], bool | None] | None = None, method: nn.Module | None = None, **changes: Any
+    ) -> Result:
+        """Reconstruct, as the config says or by another `method`. Keywords replace those in `arguments`."""
+        if method is not None and (unused := changes.keys() - {"priors", "voxel_size"}):
+            raise TypeError(f"{min(unused)} is for the config's own method. Give it to the other method instead.")
+        arguments = self.arguments | changes
+        mapped = dict(arguments) if self.network is None else self.network.applied(arguments, self.channels)
 
         def presented(result: Result) -> Result:
             if self.network is not None:  # These parameters reproduce the result together with the network.
                 given = {name: arguments[name] for name in ("alpha", "own_weight") if name in arguments}
-                result = replace(result, parameters=result.parameters | given)
+                result = replace(result, parameters=result.parameters | given, _method=result.method)
             if any(source.measured is not None for source in self.inputs.values()):
                 images = (
                     self.inputs[i].masked(u, result.motion.get(i)) if i in self.inputs else u
@@ -67,7 +74,10 @@ class Experiment:
             return result
 
         watch = None if callback is None else lambda result: callback(presented(result))
-        return presented(method(self.channels, **mapped, callback=watch))
+        if method is None and self.config.method != "coupled_bregman":
+            return presented(method_of(self.config)(self.channels, **mapped, callback=watch))
+        scene = {key: mapped.pop(key) for key in ("priors", "voxel_size") if key in mapped}
+        return presented(reconstruct(self.channels, method or Automatic(**mapped), **scene, callback=watch))
 
     def write_config(self, path: str | os.PathLike[str], parameters: Mapping[str, Any]) -> None:
         """Write the config with `parameters`, such as a result's, filled in. Its files go beside it."""
@@ -113,6 +123,9 @@ def build(config: Config, beside: Path, data: str | os.PathLike[str] | None = No
         channels.append(channel.to(target))
     arguments = arguments_of(config, files, len(grid.shape))
     arguments["voxel_size"] = grid.spacing
+    for pool in arguments.get("pool", ()):
+        if isinstance(pool, nn.Module):
+            pool.to(target, files.precision)
     for name, (image, _) in priors.items():
         with about(f"priors.{name}"):
             arguments.setdefault("priors", []).append(moved(image, layout.own[name], grid).to(target))

@@ -14,11 +14,10 @@ from jointrecon_torch._kernels.flat import FlatGrid
 from jointrecon_torch.baselines.convex import Convex
 from jointrecon_torch.baselines.level_sets import LevelSets
 from jointrecon_torch.baselines.stack import Stack
-from jointrecon_torch.methods.bregman.stopping import COMPLETED
 from jointrecon_torch.methods.inputs import checked_channels, note_doubts
 from jointrecon_torch.methods.parameters import checked_alpha, per_channel
 from jointrecon_torch.methods.result import Result, asks_to_stop, with_fit_checked
-from jointrecon_torch.methods.status import UNFINISHED, Status
+from jointrecon_torch.methods.status import COMPLETED, UNFINISHED, Status
 from jointrecon_torch.model.channel import Channel
 from jointrecon_torch.operators.gradient import Gradient
 from jointrecon_torch.optimise.pdhg.loop import Convergence, solve

@@ -18,10 +18,10 @@ from jointrecon_torch.baselines.runs import (
     counts,
     follow,
 )
-from jointrecon_torch.methods.bregman.algorithm import coupled_bregman
-from jointrecon_torch.methods.bregman.stopping import COMPLETED
 from jointrecon_torch.methods.inputs import checked_channels
+from jointrecon_torch.methods.keywords import coupled_bregman
 from jointrecon_torch.methods.result import Result
+from jointrecon_torch.methods.status import COMPLETED
 from jointrecon_torch.operators.blur import GaussianBlur
 from jointrecon_torch.optimise.plain import ordered_subsets, plain_reconstruction
 from jointrecon_torch.regularisers.priors import TotalVariation

@@ -19,7 +19,7 @@ class Tuning:
     validation: list[float] = field(default_factory=list)
     """The same for the validation cases; empty without any."""
     parameters: list[dict[str, list[float]]] = field(default_factory=list)
-    """`CoupledBregman.summary()`."""
+    """The method's `summary()`."""
     warnings: list[str] = field(default_factory=list)
     """Reasons to doubt the images of the best step, each under the number of its case."""
     measure: str = "joint SSIM"
@@ -49,7 +49,9 @@ class Tuning:
                 panels[0].plot(scores, style, label=label)
         for axes, kind in zip(panels[1:], kinds, strict=True):
             for index in range(len(self.parameters[0][kind])):
-                name = self.names[index] if index < len(self.names) else f"channel {index}"
+                # A kind that only some of the channels have is not named after them.
+                named = len(self.parameters[0][kind]) == len(self.names)
+                name = self.names[index] if named else f"{kind} {index + 1}" if index else kind
                 axes.plot([step[kind][index] for step in self.parameters], ".-", label=name.replace("$", r"\$"))
         if kinds:
             panels[1].set_yscale("log")

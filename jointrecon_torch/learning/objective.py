@@ -12,7 +12,10 @@ from torch import Tensor, nn
 from jointrecon_torch.learning import ranks
 from jointrecon_torch.learning.case import Case
 from jointrecon_torch.learning.scores import Loss, measure_of
+from jointrecon_torch.methods.automatic import Automatic
 from jointrecon_torch.methods.bregman.module import CoupledBregman
+from jointrecon_torch.methods.method import Method, reconstruct
+from jointrecon_torch.methods.pooled.method import Pooled
 from jointrecon_torch.model.fingerprint import fingerprint
 
 _log = logging.getLogger(__name__)
@@ -62,9 +65,12 @@ class Objective:
 
     def __init__(self, model: nn.Module, cases: Any, validation: Any, loss: Loss | str | None, steps: int) -> None:
         if not isinstance(model, nn.Module):
-            raise TypeError(f"The model must be a CoupledBregman or another nn.Module, not {type(model).__name__}.")
+            raise TypeError(f"The model must be a method or another nn.Module, not {type(model).__name__}.")
+        if isinstance(model, Automatic):
+            raise ValueError("Automatic has no parameters of its own. Tune what it chooses: reconstruct(case).method.")
         self.model, self.steps, self.warnings = model, steps, list[str]()
-        self.solvers = [module for module in model.modules() if isinstance(module, CoupledBregman)]
+        self.methods = [module for module in model.modules() if isinstance(module, Method)]
+        self._reached: set[str] | None = None
         self.learned = {name: p for name, p in model.named_parameters() if p.requires_grad}
         self.training = Source(cases)
         if not (self.training.count or self.training.is_loader) or not self.learned:
@@ -102,6 +108,10 @@ class Objective:
         totals = [torch.stack(parts).sum(0) for parts in zip(*ranks.gathered(sums), strict=True)]
         if not (math.isfinite(sum(training + validation)) and all(t.isfinite().all() for t in totals)):
             raise ValueError(f"The {self.measure.name} or its gradient is not finite. Lower the learning rates.")
+        if with_gradient:
+            moved = (name for name, total in zip(self.learned, totals, strict=True) if total.any())
+            self._reached = {*(self._reached or ()), *moved}
+        self.warnings += self._idle()
         for parameter, total in zip(parameters, totals, strict=True):
             parameter.grad = (total / len(training)).to(parameter)
         return sum(training) / len(training), sum(validation) / len(validation) if validation else None
@@ -113,7 +123,7 @@ class Objective:
         for number, case in cases:
 
             def run(given: Any, number: int = number) -> Any:
-                output = self.model(given, **self._options())
+                output = self._output(given)
                 warnings[number] = [f"{label} {number + 1}: {text}" for text in getattr(output, "warnings", ())]
                 return output
 
@@ -127,24 +137,42 @@ class Objective:
         self.warnings += itertools.chain(*ranks.merged(warnings))
         return list(itertools.chain(*ranks.merged(scores)))
 
+    def _output(self, case: Any) -> Any:
+        model = self.model
+        if isinstance(model, CoupledBregman | Pooled):
+            # The exact gradient through other channels' subgradients is too rough to follow.
+            gradient = model.options.get("gradient", "damped")
+            return model(case, gradient="separate" if gradient == "damped" and self.measure.separate else gradient)
+        return reconstruct(case, model) if isinstance(model, Method) else model(case)
+
+    def _idle(self) -> list[str]:
+        """A warning for the constants on which no score has depended. An own weight may rest at its bound."""
+        constants = {parameter for method in self.methods for parameter in method.constants()}
+        names = [
+            name for name, parameter in self.learned.items() if parameter in constants and "own_weight" not in name
+        ]
+        if self._reached is None or not (idle := [name for name in names if name not in self._reached]):
+            return []
+        warning = f"The score has no gradient in {', '.join(idle)}, which therefore stay as they are."
+        if any("pool" in method.options for method in self.methods if isinstance(method, CoupledBregman)):
+            warning += " A pooled image does not depend on its channel's alpha: tune Pooled, or give pool=False."
+        return [warning]
+
     def summary(self) -> dict[str, list[float]]:
-        """That of the model's first `CoupledBregman`."""
-        return self.solvers[0].summary() if self.solvers else {}
+        """That of the model's first method."""
+        return self.methods[0].summary() if self.methods else {}
 
     def fingerprints(self) -> dict[str, Any]:
         """What a checkpoint has to share with this tuning. A network's random start does not count."""
         layout = [(name, tuple(p.shape), p.requires_grad) for name, p in self.model.named_parameters()]
-        settings = [part for solver in self.solvers for part in (solver.iterations, solver.options)]
+        names = ("iterations", "options")
+        settings = [getattr(method, name) for method in self.methods for name in names if hasattr(method, name)]
         return {
             "cases": self.training.fingerprint(),
             "validation cases": self.validation.fingerprint(),
-            "starting values": fingerprint([p for solver in self.solvers for p in (*solver.alpha, *solver.own_weight)]),
+            "starting values": fingerprint([p for method in self.methods for p in method.constants()]),
             "settings": fingerprint([*settings, layout]),
         }
-
-    def _options(self) -> dict[str, Any]:
-        damped = isinstance(self.model, CoupledBregman) and self.model.options["gradient"] == "damped"
-        return {"gradient": "separate"} if damped and self.measure.separate else {}
 
 
 def _note_untrained(model: nn.Module, cases: Iterable[Any]) -> None:

@@ -14,7 +14,6 @@ from jointrecon_torch.model.channel import Channel
 from jointrecon_torch.model.fidelities import Gaussian
 from jointrecon_torch.model.noise import Noise, white_noise
 from jointrecon_torch.model.withheld import Withheld, noisier_pair, split, weighed
-from jointrecon_torch.operators.spectrum import probe
 
 Loss = Callable[[Any, Any], Tensor]
 
@@ -84,10 +83,8 @@ def _signal(channel: Channel, withheld: Withheld) -> Tensor:
 @torch.no_grad()
 def _parts(channel: Channel) -> tuple[Channel, Withheld]:
     """The same split at each call, so that the steps of a tuning can be compared."""
-    if (seen := channel.operator.sampled()) is None or channel.operator.nonnegative_entries:
-        seen = channel.operator(probe(channel.shape, channel.data.real.dtype, channel.data.device)) != 0
-    noise = Noise(channel, seen.expand(channel.data.shape))
-    complete = bool(seen.all()) and channel.operator.sample_weights() is None
+    noise = Noise.of(channel)
+    complete = bool(noise.seen.all()) and channel.operator.sample_weights() is None
     if complete and isinstance(channel.fidelity, Gaussian) and not any(noise.correlations):
         # With holes in them, these data would ask for the parameters of an undersampled scan.
         spread = safe_divide(noise.dispersion, channel.fidelity.inverse_variance()).sqrt()

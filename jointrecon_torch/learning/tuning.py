@@ -19,6 +19,7 @@ from jointrecon_torch.learning.case import Case
 from jointrecon_torch.learning.course import Tuning
 from jointrecon_torch.learning.objective import Objective
 from jointrecon_torch.learning.scores import Loss
+from jointrecon_torch.methods.method import Method
 from jointrecon_torch.model.fingerprint import alike, fingerprint
 
 _HALVING_STEPS = 15
@@ -37,8 +38,8 @@ def tune(
     *,
     loss: Loss | Literal["ssim", "withheld"] | None = None,
     steps: int = 30,
-    learning_rate: float = 0.4,
-    network_learning_rate: float = 0.01,
+    learning_rate: float | None = None,
+    network_learning_rate: float | None = None,
     optimiser: torch.optim.Optimizer | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     progress: bool = True,
@@ -49,7 +50,8 @@ def tune(
     Within a `torch.distributed` process group the ranks share the cases, and all must make the same call.
 
     Args:
-        model: A `CoupledBregman`, or any module. It gets a case, and returns a `Result` or an image for each channel.
+        model: A method, such as a result's. Or any module that gets a case, and returns a `Result` or an image for
+            each channel.
         cases: Of a list, a step takes the gradient of each, one after the other. They may differ in size and
             operators. Of a `DataLoader`, a step takes the next batch.
         validation: Scored whole at every step. If there are any, they decide which step is the best. Otherwise the
@@ -58,8 +60,9 @@ def tune(
             channel's data, and has to predict the rest. By default the first, if the cases have a truth. A function
             `loss(output, case)` gives a tensor to minimise; cases and outputs may then be anything.
         steps: Gradient steps, including those that the checkpoint holds.
-        learning_rate: About how far a first step moves log α and the logit of an own weight.
-        network_learning_rate: The same for all other parameters.
+        learning_rate: About how far a first step moves a method's constants, which are logarithms or logits. By default
+            0.4, or what suits the method: 0.05 for `Pooled`, which starts near its best.
+        network_learning_rate: The same for all other parameters. By default 0.01, or what suits the method.
         optimiser: Instead of Adam with those two rates.
         checkpoint: A file that is written after each step. If it exists, the tuning goes on from it.
         progress: Show a progress bar.
@@ -76,10 +79,13 @@ def tune(
     from tqdm.auto import tqdm
 
     check_count(steps, "steps")
-    rates = (learning_rate, network_learning_rate)
+    objective, scheduled = Objective(model, cases, validation, loss, steps), optimiser is None
+    usual = (objective.methods[0] if objective.methods else Method).learning_rates
+    rates = tuple(
+        own if rate is None else rate for rate, own in zip((learning_rate, network_learning_rate), usual, strict=True)
+    )
     if not all(0 < rate < math.inf for rate in rates):
         raise ValueError(f"The learning rates must be finite and above 0, not {rates[0]} and {rates[1]}.")
-    objective, scheduled = Objective(model, cases, validation, loss, steps), optimiser is None
     optimiser = optimiser or _adam(objective)
     stepped = {parameter for group in optimiser.param_groups for parameter in group["params"]}
     if left := [name for name, parameter in objective.learned.items() if parameter not in stepped]:
@@ -129,10 +135,9 @@ def tune(
 
 
 def _adam(objective: Objective) -> torch.optim.Adam:
-    """With one group for the solvers' own parameters, and one for their networks and then all others."""
-    solvers = objective.solvers
-    own = dict.fromkeys(p for solver in solvers for p in (*solver.alpha, *solver.own_weight))
-    modules = [*(solver.network for solver in solvers if solver.network), objective.model]
+    """With one group for the methods' constants, and one for the networks of maps and then all others."""
+    own = dict.fromkeys(p for method in objective.methods for p in method.constants())
+    modules = [*filter(None, (getattr(method, "network", None) for method in objective.methods)), objective.model]
     others = dict.fromkeys(p for module in modules for p in module.parameters() if p not in own)
     return torch.optim.Adam([{"params": list(group)} for group in (own, others)], betas=_MOMENTA)
 

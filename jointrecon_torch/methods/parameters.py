@@ -30,6 +30,16 @@ class Schedule:
         return f"Schedule({brief(self.values)})"
 
 
+@dataclass(frozen=True)
+class Relative:
+    """An α that is a `factor` times the automatic one, and so suits data in any units."""
+
+    factor: float | Tensor = 1.0
+
+    def __repr__(self) -> str:
+        return f"{brief(self.factor)} × automatic"
+
+
 Parameter = float | Tensor | np.ndarray | Schedule
 """A number, a tensor that broadcasts to the images `(*batch, *shape)`, or a schedule of either."""
 

@@ -1,5 +1,7 @@
 """What a reconstruction returns."""
 
+import functools
+import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -25,14 +27,14 @@ class Result:
 
     images: tuple[Tensor, ...]
     """`(*batch, *shape)`."""
-    names: tuple[str, ...]
-    status: Status
-    iterations: tuple[int, ...]
+    names: tuple[str, ...] = ()
+    status: Status = Status.COMPLETED
+    iterations: tuple[int, ...] = ()
     """The iterations that each channel did."""
-    reasons: tuple[str, ...]
+    reasons: tuple[str, ...] = ()
     """Why each channel stopped, in words."""
-    parameters: dict[str, Any]
-    """The arguments that reproduce this result, with every automatic choice filled in."""
+    parameters: dict[str, Any] = field(default_factory=dict)
+    """The keywords of `coupled_bregman`, or of a baseline, that repeat it, with every choice filled in."""
     automatic: tuple[str, ...] = ()
     """The names of the parameters that were chosen from the data."""
     history: tuple[tuple[Convergence, ...], ...] = ()
@@ -60,10 +62,21 @@ class Result:
     motion: dict[int, Rigid] = field(default_factory=dict)
     """For each channel that registers, the operator that takes its image to where the object lay in its scan."""
     _run: RunState | None = None
+    _method: Any = None
 
     def __setstate__(self, fields: dict[str, Any]) -> None:
         """A pickle of an earlier release lacks the newer fields."""
         vars(self).update({"findings": {}, "motion": {}} | fields)
+
+    @functools.cached_property
+    def method(self) -> Any:
+        """The `Method` that gave it, with every choice filled in. Given the same channels, it repeats the images.
+
+        Baselines, and results of the first release, have None.
+        """
+        from jointrecon_torch.methods.automatic import method_of
+
+        return method_of(self, self._run.choices) if self._method is None and self._run else self._method
 
     @property
     def state(self) -> dict[str, Any] | None:
@@ -95,8 +108,11 @@ class Result:
         return replace(moved, motion=motion)
 
     def __repr__(self) -> str:
-        rows = zip(self.names, self.images, self.iterations, self.reasons, strict=True)
-        lines = [f"  {name}: {tuple(image.shape)} after {count} iterations; {why}" for name, image, count, why in rows]
+        endings = [
+            f" after {count} iterations; {why}" for count, why in zip(self.iterations, self.reasons, strict=False)
+        ]
+        rows = itertools.zip_longest(self.names, (tuple(image.shape) for image in self.images), endings, fillvalue="")
+        lines = [f"  {name}: {shape}{ending}" for name, shape, ending in rows]
         lines += [f"  {self.names[index]} had moved: {rigid}" for index, rigid in self.motion.items()]
         if self.automatic:
             chosen = (f"{name}={brief(self.parameters[name])}" for name in self.automatic)
@@ -147,3 +163,12 @@ def with_fit_checked(result: Result, channels: Sequence[Channel], predictions: S
     doubts = tuple(filter(None, map(doubt_of, channels, result.images, predictions)))
     status = Status.POOR_FIT if doubts and result.status != Status.STOPPED else result.status
     return replace(result, status=status, warnings=(*doubts, *result.warnings))
+
+
+def finished(result: Result, channels: Sequence[Channel], callback: Callback | None) -> Result:
+    """The last result of a run: checked against its data, and shown to the callback."""
+    with torch.no_grad():
+        predictions = [channel.operator(image) for channel, image in zip(channels, result.images, strict=True)]
+    result = with_fit_checked(result, channels, predictions)
+    asks_to_stop(callback, result)
+    return result

@@ -5,6 +5,8 @@ from enum import StrEnum
 UNFINISHED = "not finished"
 """The reason that a channel gives while it is running."""
 
+COMPLETED = "did the iterations asked for"
+
 
 class Status(StrEnum):
     """Why a reconstruction stopped."""

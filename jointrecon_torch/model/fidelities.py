@@ -228,7 +228,7 @@ class Poisson(Fidelity):
     ) -> tuple["Poisson", "Poisson"]:
         """Each count goes to the second with the chance `share`. Both are scaled back to the whole."""
         drawn = []
-        for counts in (self.data / dispersion).round().reshape(-1, *self.data.shape[-ndim:]):
+        for counts in (self.data / dispersion).detach().round().reshape(-1, *self.data.shape[-ndim:]):
             generator = torch.Generator(counts.device).manual_seed(0)  # So that a case draws as it would alone.
             drawn.append(torch.binomial(counts, torch.full_like(counts, share), generator=generator))
         second = dispersion * torch.stack(drawn).reshape(self.data.shape)

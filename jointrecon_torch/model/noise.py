@@ -10,6 +10,7 @@ from torch import Tensor
 from jointrecon_torch._core.tensors import safe_sqrt, squared_magnitude
 from jointrecon_torch.model.channel import Channel
 from jointrecon_torch.model.correlation import Correlation, correlation_of
+from jointrecon_torch.operators.spectrum import probe
 
 _MEDIAN_OF_SQUARED_NORMAL = 0.4549
 
@@ -26,6 +27,17 @@ class Noise:
 
     channel: Channel
     seen: Tensor
+    count_size: float | None = None
+    """For counts: their φ, unless they are plainly whole multiples of another unit."""
+
+    @classmethod
+    @torch.no_grad()
+    def of(cls, channel: Channel) -> "Noise":
+        """For a channel of which it is not known yet which entries are seen."""
+        operator, data = channel.operator, channel.data
+        if (seen := operator.sampled()) is None or operator.nonnegative_entries:
+            seen = operator(probe(channel.shape, data.real.dtype, data.device)) != 0
+        return cls(channel, seen.expand(data.shape))
 
     @functools.cached_property
     def dispersion(self) -> Tensor:
@@ -46,6 +58,8 @@ class Noise:
         for values, weight in zip(*cases, strict=True):
             values, weight = values[weight > 0], weight[weight > 0]
             known = fidelity.known_dispersion(values)
+            if self.count_size is not None and not _plainly_other(known, self.count_size, values):
+                known = weight.new_tensor(self.count_size)
             found.append(_roughness(values, weight) if known is None else known)
         return torch.stack(found).reshape(*channel.batch, *[1] * ndim)
 
@@ -95,6 +109,14 @@ class Noise:
         one_case = self.channel.data[(0,) * len(self.channel.batch)]
         spread = safe_sqrt(self.dispersion * self.curvature(image))
         return self.channel.back_project(spread * white_noise(one_case, seed))
+
+
+def _plainly_other(unit: Tensor | None, expected: float, counts: Tensor) -> bool:
+    """Counts with a small number added are multiples of that, but most of their levels are not one of it apart."""
+    if unit is None or abs(float(unit) / expected - 1) < 0.1:
+        return False
+    steps = counts.detach().unique().diff()
+    return not len(steps) or bool(steps.median() < 1.5 * unit)
 
 
 def _roughness(values: Tensor, weights: Tensor) -> Tensor:

@@ -13,6 +13,7 @@ from jointrecon_torch.motion.match import matched
 from jointrecon_torch.motion.refine import refined
 from jointrecon_torch.motion.rigid import Motion
 from jointrecon_torch.optimise.evidence import Evidence, can_pool
+from jointrecon_torch.optimise.fitting import Fit
 from jointrecon_torch.optimise.pdhg.subproblem import Subproblem
 from jointrecon_torch.optimise.plain import quick_reconstruction
 from jointrecon_torch.regularisers.likeness import Likeness, reach_of
@@ -56,7 +57,7 @@ def motion_of(subproblem: Subproblem, guide: Tensor, spacing: Sequence[float], n
     evidence = None
     if noisy and can_pool(subproblem.channel):
         evidence = Evidence.of(Noise(subproblem.channel, subproblem.data.seen), rough)
-        image = evidence.fit(likeness.unguided(rough.shape), _SMOOTH, rough, _EVALUATIONS)
+        image = Fit(evidence, likeness.unguided(rough.shape), _SMOOTH).approached(rough, _EVALUATIONS)
     else:
         image = picture_of(subproblem)
     coarse = likeness.blur(image, 1)

@@ -12,6 +12,7 @@ from torch import Tensor
 from jointrecon_torch.motion.rigid import Motion
 from jointrecon_torch.optimise import lbfgs
 from jointrecon_torch.optimise.evidence import Evidence
+from jointrecon_torch.optimise.fitting import Fit
 from jointrecon_torch.regularisers.graph import Laplacian
 from jointrecon_torch.regularisers.likeness import Likeness
 
@@ -40,7 +41,7 @@ def refined(
     """
     image = motion.undone(plain, spacing).clamp(min=0)
     for _ in range(_ROUNDS):
-        penalty = likeness.guided([likeness.features(guide, motion.undone(plain, spacing).clamp(min=0))])
+        penalty = likeness.guided([guide], motion.undone(plain, spacing).clamp(min=0))
         whole, sizes = _noticed(evidence, image, motion, spacing)
         units = (_BOLDNESS * whole / sizes / evidence.root_of(image).norm()).nan_to_num(0, 0, 0)
         image, motion = _descend(evidence, penalty, image, plain, motion, units, spacing)
@@ -66,17 +67,17 @@ def _descend(
         own, numbers = variables.split([image.numel(), len(units)])
         return evidence.level * own.view(image.shape).square(), start.with_numbers(start.numbers() + units * numbers)
 
-    def objective(variables: Tensor) -> tuple[float, Tensor]:
+    def objective(variables: Tensor) -> tuple[Tensor, Tensor]:
         with torch.enable_grad():
             variables = variables.detach().requires_grad_()
             still, motion = unpacked(variables)
             moved = plain.lerp(motion.applied(still, spacing), window)
         misfit, push = slope_of(moved.detach())
-        roughness, pull = evidence.penalty(penalty, _STRENGTH, still.detach())
+        roughness, pull = Fit(evidence, penalty, _STRENGTH).penalty(still.detach())
         (slope,) = torch.autograd.grad([moved, still], variables, [push, pull])
         return misfit + roughness, slope
 
-    return unpacked(lbfgs.minimise(objective, torch.cat([root.flatten(), root.new_zeros(len(units))]), _EVALUATIONS))
+    return unpacked(lbfgs.descend(objective, torch.cat([root.flatten(), root.new_zeros(len(units))]), _EVALUATIONS))
 
 
 def _noticed(evidence: Evidence, image: Tensor, motion: Motion, spacing: Sequence[float]) -> tuple[Tensor, Tensor]:

@@ -24,12 +24,12 @@ _WORTH_COMPILING = 2**15
 """Values for blur.cpp to be used, and for each of its threads."""
 
 
-def gaussian_blur(image: Tensor, sigmas: Sequence[float | Tensor]) -> Tensor:
-    """Blur the last `len(sigmas)` axes, with zeros outside. Widths are in pixels; kernels end at 4σ."""
+def gaussian_blur(image: Tensor, sigmas: Sequence[float | Tensor], cut: float = 4) -> Tensor:
+    """Blur the last `len(sigmas)` axes, with zeros outside. Widths are in pixels; kernels end at `cut` times σ."""
     if image.is_complex():
-        return torch.complex(gaussian_blur(image.real, sigmas), gaussian_blur(image.imag, sigmas))
+        return torch.complex(gaussian_blur(image.real, sigmas, cut), gaussian_blur(image.imag, sigmas, cut))
     for axis, sigma in enumerate(sigmas, start=-len(sigmas)):
-        if radius := int(4 * (sigma.detach() if isinstance(sigma, Tensor) else sigma) + 0.5):
+        if radius := int(cut * (sigma.detach() if isinstance(sigma, Tensor) else sigma) + 0.5):
             image = _convolve(image, axis, sigma, radius)
         elif isinstance(sigma, Tensor):
             image = image + 0 * sigma  # The gradient is 0, not missing.

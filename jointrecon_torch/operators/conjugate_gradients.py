@@ -10,11 +10,16 @@ from jointrecon_torch._core.tensors import last_axes, safe_divide, squared_magni
 _ROUNDING = 1e-9
 """The fall of the residual's energy at which single precision leaves little but rounding."""
 
+_TEST_EVERY = 3
 
-def conjugate_gradients(apply: Callable[[Tensor], Tensor], right: Tensor, iterations: int, ndim: int) -> Tensor:
+
+def conjugate_gradients(
+    apply: Callable[[Tensor], Tensor], right: Tensor, iterations: int, ndim: int, tolerance: float | None = None
+) -> Tensor:
     """x with `apply`(x) ≈ `right`, from x = 0, for a positive semi-definite map.
 
-    The last `ndim` axes are one system, and the leading ones a batch.
+    The last `ndim` axes are one system, and the leading ones a batch. With a `tolerance`, it stops once the residual
+    has fallen to that share, which it tests now and then.
     """
 
     def total(values: Tensor) -> Tensor:
@@ -25,7 +30,13 @@ def conjugate_gradients(apply: Callable[[Tensor], Tensor], right: Tensor, iterat
     direction = residual = safe_divide(right, unit)
     solution = torch.zeros_like(residual)
     energy = initial = total(squared_magnitude(residual))
-    for _ in range(iterations):
+    for count in range(iterations):
+        if (
+            tolerance is not None
+            and count % _TEST_EVERY == 0
+            and (energy <= max(tolerance**2, _ROUNDING) * initial).all()
+        ):
+            break
         curved = apply(direction)
         curvature = total((direction.conj() * curved).real)
         # Steps on a residual that is only rounding would leave the range of the map.

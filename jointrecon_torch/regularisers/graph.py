@@ -2,17 +2,16 @@
 
 import copy
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Protocol
 
 import torch
 from torch import Tensor
 
+from jointrecon_torch._core.tensors import total
 from jointrecon_torch.operators.blur import gaussian_blur
-
-Laplacian = Callable[[Tensor], Tensor]
-
-_NODE_BLUR = 0.8
-"""In nodes. Together with the interpolation, the weights then fall off in space as a Gaussian of one node."""
+from jointrecon_torch.regularisers.constants import Number
 
 _BALANCING_STEPS = 6
 """Sinkhorn's iteration brings each voxel's total weight within a few percent of 1 by then."""
@@ -21,26 +20,42 @@ _LEAST_TIES = 1.0
 """The least sum of a voxel's adjacent weights, in units of one whole weight."""
 
 
+class Laplacian(Protocol):
+    """L, for images of one shape."""
+
+    def __call__(self, image: Tensor) -> Tensor:
+        """L t."""
+
+    def diagonal(self, like: Tensor) -> Tensor:
+        """About its diagonal."""
+
+
+def smoothed(image: Tensor, sigmas: Sequence[Number]) -> Tensor:
+    """A Gaussian blur. A width that is learned gets a longer kernel, so that its end makes no jump."""
+    return gaussian_blur(image, sigmas, 6 if isinstance(sigmas[0], Tensor) else 4)
+
+
 class Alike:
     """Ties each voxel to all that are near it and have similar `features`, with a total weight of about 1.
 
     `spacing` is the distance in voxels along each axis, and 1 is the difference in each feature, at which the
-    weight has fallen by about half. A voxel has thousands of such neighbours, so the sums go through a bilateral grid
+    weight has fallen by about half. `spread` widens or narrows that in space, and has a gradient.
+    A voxel has thousands of such neighbours, so the sums go through a bilateral grid
     (Chen, Paris and Durand, 2007): values are spread onto a coarse lattice over position and features, blurred, and
     read back. Interpolation is within simplices, whose corners grow in number only linearly with the dimensions.
     """
 
-    def __init__(self, features: Sequence[Tensor], spacing: Sequence[float]) -> None:
+    def __init__(self, features: Sequence[Tensor], spacing: Sequence[float], spread: Number = 0.8) -> None:
         like = features[0]
         axes = [
             torch.arange(n, dtype=like.dtype, device=like.device) / s for n, s in zip(like.shape, spacing, strict=True)
         ]
-        coordinates = [*(f - f.min().floor() for f in features), *torch.meshgrid(axes, indexing="ij")]
-        self.sizes = [int(c.max()) + 2 for c in coordinates]
+        coordinates = [*(f - f.detach().min().floor() for f in features), *torch.meshgrid(axes, indexing="ij")]
+        self.sizes = [int(c.detach().max()) + 2 for c in coordinates]
         strides = [math.prod(self.sizes[axis + 1 :]) for axis in range(len(self.sizes))]
         # The lattice is small along each axis, so a whole matrix for each is the quickest blur.
         self.blurs = [
-            (gaussian_blur(torch.eye(size, dtype=like.dtype, device=like.device), [_NODE_BLUR]), stride)
+            (smoothed(torch.eye(size, dtype=like.dtype, device=like.device), [spread]), stride)
             for size, stride in zip(self.sizes[len(features) :], strides[len(features) :], strict=True)
         ]
         points = torch.stack(coordinates, -1).flatten(0, -2)
@@ -59,11 +74,15 @@ class Alike:
         self.degree = self._sums(ones)
 
     def loosened(self, hold: Tensor) -> "Alike":
-        """With each weight times `hold`, a map from 0 to 1, at both of its ends."""
+        """With each weight times the map `hold` at both of its ends."""
         other = copy.copy(self)
         other.shares = self.shares * hold.flatten()
         other.degree = other._sums(torch.ones_like(hold))
         return other
+
+    def diagonal(self, like: Tensor) -> Tensor:
+        """Each voxel's total weight."""
+        return self.degree
 
     def _sums(self, image: Tensor) -> Tensor:
         lattice, flat = image.new_zeros(math.prod(self.sizes)), image.flatten()
@@ -87,7 +106,7 @@ class Adjacent:
     `floor` is the share of the weight that no difference takes away.
     """
 
-    def __init__(self, weights: Sequence[float], features: Sequence[Tensor] = (), floor: float = 0.0) -> None:
+    def __init__(self, weights: Sequence[float], features: Sequence[Tensor] = (), floor: Number = 0.0) -> None:
         self.weights: list[Tensor | float] = list(weights)
         if not features:
             return
@@ -96,18 +115,32 @@ class Adjacent:
         # A voxel that differs from all its neighbours would be free. It is tied to the most similar ones instead.
         sums = torch.zeros_like(like)
         for axis, tie in enumerate(ties):
-            for end in _ends(sums, axis):
-                end.add_(tie * weights[axis] / max(weights))
-        boost = (_LEAST_TIES / sums).clamp(1, 1e6)
+            for end in range(2):
+                _ends(sums, axis)[end].add_(tie * weights[axis] / max(weights))
+        boost = (_LEAST_TIES / sums.clamp(min=1e-6)).clamp(min=1)
         for axis, tie in enumerate(ties):
             self.weights[axis] *= floor + (1 - floor) * (tie * torch.maximum(*_ends(boost, axis))).clamp(max=1)
+
+    def loosened(self, hold: Tensor) -> "Adjacent":
+        """With each weight times `hold` at both of its ends."""
+        other = copy.copy(self)
+        other.weights = [weight * torch.mul(*_ends(hold, axis)) for axis, weight in enumerate(self.weights)]
+        return other
+
+    def diagonal(self, like: Tensor) -> Tensor:
+        """Each voxel's total weight."""
+        sums = torch.zeros_like(like)
+        for axis, weight in enumerate(self.weights):
+            for end in _ends(sums, axis):
+                end.add_(weight)
+        return sums
 
     def __call__(self, image: Tensor) -> Tensor:
         result = torch.zeros_like(image)
         for axis, weight in enumerate(self.weights):
-            flux, (lower, upper) = weight * image.diff(dim=axis), _ends(result, axis)
-            lower.sub_(flux)
-            upper.add_(flux)
+            flux = weight * image.diff(dim=axis)
+            _ends(result, axis)[0].sub_(flux)
+            _ends(result, axis)[1].add_(flux)
         return result
 
 
@@ -115,3 +148,23 @@ def _ends(image: Tensor, axis: int) -> tuple[Tensor, Tensor]:
     """Views of the voxels before and after each difference along an axis."""
     count = image.shape[axis] - 1
     return image.narrow(axis, 0, count), image.narrow(axis, 1, count)
+
+
+@dataclass(frozen=True)
+class Guided:
+    """The sum of each guide's ties, times a `factor`."""
+
+    far: tuple[Alike, ...]
+    near: tuple[Adjacent, ...]
+    factor: float
+
+    def __call__(self, image: Tensor) -> Tensor:
+        return self.factor * total(far(image) + near(image) for far, near in zip(self.far, self.near, strict=True))
+
+    def diagonal(self, like: Tensor) -> Tensor:
+        return self.factor * total(part.diagonal(like) for parts in (self.far, self.near) for part in parts)
+
+    def loosened(self, far: Tensor, near: Tensor | None = None) -> "Guided":
+        """With voxels tied to their like only as far as the map `far` says, and to adjacent ones as `near` does."""
+        adjacent = self.near if near is None else tuple(part.loosened(near) for part in self.near)
+        return Guided(tuple(part.loosened(far) for part in self.far), adjacent, self.factor)

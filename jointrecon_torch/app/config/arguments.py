@@ -17,11 +17,12 @@ from jointrecon_torch.app.config.schema import Config
 from jointrecon_torch.app.loading.files import Files
 from jointrecon_torch.methods.bregman.additions.guard import Guard
 from jointrecon_torch.methods.bregman.additions.polish import Polish
-from jointrecon_torch.methods.bregman.algorithm import coupled_bregman
+from jointrecon_torch.methods.bregman.additions.pooling import Pooling
+from jointrecon_torch.methods.keywords import coupled_bregman
 from jointrecon_torch.methods.learned.addition import Learned
 from jointrecon_torch.methods.learned.network import RefiningNetwork, save_network
-from jointrecon_torch.methods.parameters import Schedule, per_channel
-from jointrecon_torch.methods.pooled.addition import Pooling
+from jointrecon_torch.methods.parameters import Relative, Schedule, per_channel
+from jointrecon_torch.methods.pooled.pool import Pool
 from jointrecon_torch.methods.result import Result
 from jointrecon_torch.optimise.pdhg.settings import PDHG
 
@@ -76,6 +77,8 @@ def arguments_of(config: Config, files: Files, ndim: int | None = None) -> dict[
             if key == "weights":
                 check_known(value, columns, "channel or prior")
                 return tuple(_parameter(value.get(column, 0.0), key, files, ndim) for column in columns)
+            if key == "pool" and "likeness" in value:
+                return _pool(value, files)
             if key == "solver":  # TOML has no None.
                 value = {k: None if (k, v) == ("tolerance", 0) else v for k, v in value.items()}
             if key in _TABLES:
@@ -99,7 +102,23 @@ def arguments_of(config: Config, files: Files, ndim: int | None = None) -> dict[
         return arguments | checked_keywords(method, config.options or {}, _NOT_OPTIONS)
 
 
+def _pool(table: dict[str, Any], files: Files) -> Pool:
+    """A table with a `likeness` asks for the pooling of `Pooled`."""
+    if not (isinstance(likeness := table["likeness"], str) or likeness is True):
+        raise ValueError("likeness must be true for the shipped one, or the file that a run or a tuning wrote.")
+    keywords = checked_keywords(
+        Pool.__init__, {k: v for k, v in table.items() if k != "likeness"}, ("self", "likeness")
+    )
+    return Pool(**keywords, likeness=None if likeness is True else _beside_or_among(likeness, files)).requires_grad_(
+        False
+    )
+
+
 def _parameter(value: Any, key: str, files: Files, ndim: int | None) -> Any:
+    if isinstance(value, dict):
+        if key != "alpha":
+            raise ValueError("only alpha can be a factor on the automatic one.")
+        return Relative(float(value["factor"]))
     if isinstance(value, str):
         if ndim is None:
             return value
@@ -145,6 +164,10 @@ def with_parameters(config: Config, parameters: Mapping[str, Any], ndim: int, fo
             elif isinstance(value, PDHG | Guard | Polish | Pooling):
                 value = {k: v or 0 if k == "tolerance" else v for k, v in dataclasses.asdict(value).items()}
                 value = {k: v for k, v in value.items() if v is not None and (v or k != "trusting")} or True
+            elif isinstance(value, Pool):
+                value = _pool_table(value, folder / f"{stem}.likeness.pt")
+            elif isinstance(value, Relative):
+                value = {"factor": torch.as_tensor(value.factor).item()}
             elif isinstance(value, Learned):
                 value = _learned_table(value, folder / f"{stem}.learned.pt")
             elif key in ("alpha", "own_weight") and value is not None:
@@ -156,6 +179,13 @@ def with_parameters(config: Config, parameters: Mapping[str, Any], ndim: int, fo
     plain = {k: v for k, v in options.items() if isinstance(v, bool | int | float | str)}
     content["options"] = (config.options or {}) | plain or None
     return parse_config(content)
+
+
+def _pool_table(pool: Pool, path: Path) -> dict[str, Any]:
+    """Its likeness is copied to `path`, so that the config gives the same images when another is shipped."""
+    pool.save_likeness(path)
+    table = {key: value for key, value in pool.settings().items() if key != "constants" and value not in (None, False)}
+    return table | {"likeness": path.name}
 
 
 def _learned_table(step: Learned, path: Path) -> dict[str, Any] | bool:

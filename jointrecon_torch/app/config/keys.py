@@ -108,7 +108,12 @@ def is_file(value: Any) -> bool:
 
 
 def _parameter(value: Any) -> Any:
-    if isinstance(value, str):
+    if isinstance(value, dict):
+        if list(value) != ["factor"] or type(value["factor"]) not in (int, float) or not 0 < value["factor"] < math.inf:
+            raise ValueError(
+                "as a table it takes only a factor above 0 on the automatic alpha, as in { factor = 2.0 }."
+            )
+    elif isinstance(value, str):
         if not value.lower().endswith(".npy"):
             raise ValueError(f"{value!r} is text. Write a number without quotes, or name a .npy file.")
     elif value == [] or not all(type(v) in (int, float) and math.isfinite(v) for v in listed(value)):

@@ -1,28 +1,28 @@
 """Checks the arguments of `coupled_bregman`, has the data choose those that are left out, and makes the `Problem`."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from jointrecon_torch._core.tensors import check_broadcasts, check_choice, check_count
+from jointrecon_torch._core.trees import nodes_in
 from jointrecon_torch.methods import parameters
 from jointrecon_torch.methods.bregman import memory
 from jointrecon_torch.methods.bregman.additions.choosing import additions_of, learned_of
 from jointrecon_torch.methods.bregman.channel_run import ChannelRun, ChannelSettings, Scheme
 from jointrecon_torch.methods.bregman.holdout import Holdout
-from jointrecon_torch.methods.bregman.pooling_rule import choose_pooling
 from jointrecon_torch.methods.bregman.problem import DAMPING, Problem
 from jointrecon_torch.methods.bregman.registering import Scene
 from jointrecon_torch.methods.bregman.state import RunState
 from jointrecon_torch.methods.bregman.stopping import ITERATION_LIMIT
 from jointrecon_torch.methods.bregman.weights import choose_alpha, choose_roles
-from jointrecon_torch.methods.inputs import checked_priors, checked_subgradient
-from jointrecon_torch.methods.parameters import per_channel
+from jointrecon_torch.methods.inputs import checked_priors, checked_subgradient, is_their_own
+from jointrecon_torch.methods.parameters import Relative, per_channel
 from jointrecon_torch.model.channel import Channel
 from jointrecon_torch.model.noise import Noise
 from jointrecon_torch.motion.placed import with_motion
@@ -37,6 +37,27 @@ Row = dict[str, Any]
 """One channel's entry of each argument, by name."""
 
 _RECORDED_IF_GIVEN = ("own_weight", "weights", "initial_subgradients", "pool", "learned", "register", "additions")
+
+_PER_CHANNEL = (*_RECORDED_IF_GIVEN, "alpha", "iterations", "guard", "transfer", "polish", "solver")
+_FOR_ALL = ("priors", "scheme", "voxel_size", "gradient", "gradient_iterations", "callback", "resume")
+
+
+def check_options(options: Mapping[str, Any]) -> None:
+    """Refuse what is no keyword of `coupled_bregman`."""
+    if unknown := set(options) - {*_PER_CHANNEL, *_FOR_ALL}:
+        known = ", ".join(sorted([*_PER_CHANNEL, *_FOR_ALL]))
+        raise TypeError(
+            f"There is an unexpected keyword argument {min(unknown)!r}. Those of the iteration are: {known}."
+        )
+
+
+def hold_options(method: nn.Module, options: Mapping[str, Any]) -> None:
+    """Make the modules and the Parameters among the `options` a part of the `method`."""
+    held = list(nodes_in(dict(options)))
+    if modules := [node for node in held if isinstance(node, nn.Module)]:
+        method.given_modules = nn.ModuleList(dict.fromkeys(modules))
+    if tensors := [node for node in held if isinstance(node, nn.Parameter)]:
+        method.given_parameters = nn.ParameterList(dict.fromkeys(tensors))
 
 
 def problem_of(
@@ -54,13 +75,15 @@ def problem_of(
     check_choice(differentiation, list(DAMPING), "gradient")
     memory.check_fits(channels)
     channels, exact = for_one_run(channels, (given, priors)), differentiation == "exact"
-    rows, automatic = _rows(given, len(channels))
+    rows = rows_of(given, len(channels))
+    automatic = _left_open(rows)
     choices = [dict(chosen) for chosen in earlier.choices] if earlier else [{} for _ in channels]
     for channel, row, chosen in zip(channels, rows, choices, strict=True):
         if earlier and bool(row["register"]) != ("motion" in chosen):
             raise ValueError(f"register of {channel.name} differs from the stored run's. Keep it, or start anew.")
         row["solver"], row["learned"] = _solver(row, chosen, channel), learned_of(row["learned"])
 
+    choices[0]["own_voxels"] = is_their_own(voxel_size, channels)
     nabla = Gradient(channels[0].shape, voxel_size)
     subproblems = [Subproblem.of(c, nabla, row["solver"]) for c, row in zip(channels, rows, strict=True)]
     if any((row["solver"].subsets or 1) > 1 for row in rows) and not any(
@@ -70,7 +93,6 @@ def problem_of(
     noises = [Noise(subproblem.channel, subproblem.data.seen) for subproblem in subproblems]
     known = checked_priors(priors, subproblems[0])
     starts = tuple(map(checked_subgradient, (row["initial_subgradients"] for row in rows), subproblems))
-    choose_pooling(subproblems, noises, rows, known)
     if exact:
         _check_exact(channels, noises, rows, known)
     scene = Scene.of(tuple(subproblems), tuple(noises), [prior.image for prior in known], voxel_size)
@@ -81,30 +103,38 @@ def problem_of(
         subproblems[index] = Subproblem.of(moved, nabla, rows[index]["solver"])
         noises[index] = Noise(moved, subproblems[index].data.seen)
     settings = _settings(subproblems, noises, rows, choices, len(known), scheme, exact)
-    first_recorded = _first_recorded(channels, settings, gradient_iterations)
+    settings = _recording(channels, settings, gradient_iterations)
 
     runs = tuple(
         ChannelRun(sub, noise, own, Holdout.of(sub, noise, own.solver, own.judged) if own.judged or own.tried else None)
         for sub, noise, own in zip(subproblems, noises, settings, strict=True)
     )
-    used: dict[str, Any] = {name: tuple(row[name] for row in rows) for name in given}
+    used: dict[str, Any] = {name: tuple(row[name] for row in rows) for name in _PER_CHANNEL}
     used = {k: v for k, v in used.items() if k not in _RECORDED_IF_GIVEN or any(entry is not None for entry in v)}
     used |= {"scheme": scheme, "voxel_size": voxel_size}
-    return Problem(
-        runs, known, starts, DAMPING[differentiation], first_recorded, used, automatic, tuple(choices), motion
-    )
+    notices = tuple(notice for row in rows for notice in row["notices"])
+    return Problem(runs, known, starts, DAMPING[differentiation], used, automatic, tuple(choices), motion, notices)
 
 
-def _rows(given: dict[str, Any], count: int) -> tuple[list[Row], tuple[str, ...]]:
-    """The arguments by channel, and the names of those that the data have to choose."""
+def rows_of(given: Mapping[str, Any], count: int) -> list[Row]:
+    """The arguments by channel. What is left out is None."""
+    given = dict.fromkeys(_PER_CHANNEL) | {name: given[name] for name in _PER_CHANNEL if name in given}
     if given["weights"] is not None and given["own_weight"] is not None:
         raise ValueError("Give own_weight or the full matrix of weights, not both.")
-    if count == 1 and isinstance(given["additions"], Sequence) and len(given["additions"]) != 1:
-        given = given | {"additions": [given["additions"]]}  # A plain list can only be meant for the one channel.
+    if isinstance(own := given["additions"], Sequence) and (not own or count == 1 < len(own)):
+        given["additions"] = [own] * count  # A plain list can only be meant for the one channel.
     columns = {name: per_channel(value, count, name) for name, value in given.items()}
-    open_choices = ("alpha", "own_weight", "iterations") if given["weights"] is None else ("alpha", "iterations")
-    automatic = tuple(name for name in open_choices if any(value is None for value in columns[name]))
-    return [{name: column[index] for name, column in columns.items()} for index in range(count)], automatic
+    lists = (own if isinstance(own, Sequence) else [own] for own in columns["additions"])
+    empty = [all(addition is None for addition in own) for own in lists]
+    columns["additions"] = [None if none else own for own, none in zip(columns["additions"], empty, strict=True)]
+    return [{name: column[index] for name, column in columns.items()} for index in range(count)]
+
+
+def _left_open(rows: Sequence[Row]) -> tuple[str, ...]:
+    """The names of the arguments that the data have to choose."""
+    matrix = any(row["weights"] is not None for row in rows)
+    names = ("alpha", "iterations") if matrix else ("alpha", "own_weight", "iterations")
+    return tuple(name for name in names if any(isinstance(row[name], Relative | None) for row in rows))
 
 
 def _solver(row: Row, chosen: Row, channel: Channel) -> PDHG:
@@ -115,7 +145,7 @@ def _solver(row: Row, chosen: Row, channel: Channel) -> PDHG:
         solver = replace(solver, subsets=channel.operator.default_subsets)
     if solver.steady is not None or not channel.fidelity.counted:
         return solver
-    steady = chosen.setdefault("steady", row["alpha"] is None or row["iterations"] is None)
+    steady = chosen.setdefault("steady", isinstance(row["alpha"], Relative | None) or row["iterations"] is None)
     return replace(solver, steady=True) if steady else solver
 
 
@@ -130,7 +160,7 @@ def _settings(
 ) -> list[ChannelSettings]:
     """Each channel's settings. What is chosen on the way goes into `rows` and `choices`."""
     matrix, columns = any(row["weights"] is not None for row in rows), len(rows) + priors
-    left_out = any(row["alpha"] is None or (row["own_weight"] is None and not matrix) for row in rows)
+    left_out = {"alpha", "own_weight"} & set(_left_open(rows))
     # An exact gradient also passes through the choices, and so through noise figures that are not cached without one.
     recording = exact and needs_gradient([subproblem.channel for subproblem in subproblems])
     noises = [replace(noise) for noise in noises] if recording else noises
@@ -146,10 +176,12 @@ def _settings(
                 row["own_weight"] = chosen.setdefault("own_weight", roles[index][0])
             weights = parameters.shared_evenly(row["own_weight"], channel, index, columns, label)
         partners = tuple(j for j, w in enumerate(weights) if j != index and (needs_gradient(w) or bool(w.any())))
-        if row["alpha"] is None:
+        if isinstance(given := row["alpha"], Relative | None):
             boost = roles[index][1] if partners else 1.0
             with torch.set_grad_enabled(recording):
                 row["alpha"] = chosen.setdefault("alpha", choose_alpha(subproblem, noise, boost))
+            if given is not None:
+                row["alpha"], chosen["factor"] = row["alpha"] * given.factor, torch.as_tensor(given.factor).item()
         settings.append(
             ChannelSettings(
                 alpha=parameters.checked_alpha(row["alpha"], channel, label),
@@ -170,13 +202,15 @@ def _settings(
 def _check_exact(channels: Sequence[Channel], noises: Sequence[Noise], rows: Sequence[Row], priors: Any) -> None:
     """Refuse what is derived from the data in a way that autograd cannot follow."""
     scans = tracked_names(channels)
-    chosen = any(row["alpha"] is None or (row["own_weight"] is None and row["weights"] is None) for row in rows)
-    if scans and chosen and any(any(noise.correlations) for noise in noises):
+    # A pooled image does not depend on its channel's weights.
+    pairs = [(noise, row) for noise, row in zip(noises, rows, strict=True) if not row["pool"]]
+    chosen = {"alpha", "own_weight"} & set(_left_open([row for _, row in pairs]))
+    if scans and chosen and any(any(noise.correlations) for noise, _ in pairs):
         refuse(scans, "the automatic choice for correlated noise", "Give alpha and own_weight")
     if (names := scans + tracked_names([], priors=priors)) and any(row["register"] for row in rows):
         refuse(names, "registration", "Compose the operator with a Rigid instead")
     names += tracked_names([], **{name: [row[name] for row in rows] for name in rows[0]})
-    if names and any(getattr(row["guard"], "graded", False) for row in rows):
+    if names and any(getattr(row["guard"], "graded", False) for _, row in pairs):
         refuse(names, "the graded guard", "Leave that out")
 
 
@@ -194,15 +228,16 @@ def _iterations(given: Any, channel: Channel) -> tuple[int, ...] | None:
     return tuple(map(int, counts))
 
 
-def _first_recorded(channels: Sequence[Channel], settings: Sequence[ChannelSettings], wanted: int | None) -> int:
-    """The first iteration that autograd records. Also checks that the run, with that record, fits in memory."""
+def _recording(
+    channels: Sequence[Channel], settings: list[ChannelSettings], wanted: int | None
+) -> list[ChannelSettings]:
+    """With the iterations that autograd records. Also checks that the run, with that record, fits in memory."""
     last = max(own.planned or ITERATION_LIMIT for own in settings)
     if wanted is not None:
         check_count(wanted, "gradient_iterations")
         if any(own.iterations is None for own in settings):
             raise ValueError("gradient_iterations counts back from the end, so iterations must be given.")
-    recorded = min(wanted or last, last)
-    kept = recorded if needs_gradient((channels, settings)) else 0
+    kept = min(wanted or last, last) if needs_gradient((channels, settings)) else 0
     demands = [memory.Demand(len(s.partners), s.planned != 1, s.twinned, "pool" in s.additions) for s in settings]
     memory.check_fits(channels, demands, kept)
-    return last - recorded
+    return [replace(own, recorded=wanted) for own in settings]

@@ -45,6 +45,8 @@ class ChannelSettings:
     """By a label that names each one's memory."""
     exact: bool = True
     """Whether gradients have to be exact."""
+    recorded: int | None = None
+    """How many of its last iterations autograd records. None stands for all."""
 
     @property
     def planned(self) -> int | None:
@@ -91,6 +93,12 @@ class ChannelRun:
 
     def advance(self, state: ChannelState, lenders: Sequence[Lender]) -> ChannelState:
         """One Bregman step, between the additions' hooks. `lenders` are all channels and priors."""
+        recorded, iterations = self.settings.recorded, self.settings.iterations
+        early = recorded is not None and iterations is not None and len(state.history) < min(iterations) - recorded
+        with torch.set_grad_enabled(torch.is_grad_enabled() and not early):
+            return self._advanced(state, lenders)
+
+    def _advanced(self, state: ChannelState, lenders: Sequence[Lender]) -> ChannelState:
         step, memories = self._step(state, lenders)
         for label, addition in self.settings.additions.items():
             step = _checked(addition.before(step, memories[label]), step, addition)

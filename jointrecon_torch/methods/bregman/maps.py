@@ -33,6 +33,14 @@ class MapNetwork(nn.Module):
         for parameter in self.last.parameters():
             nn.init.zeros_(parameter)
 
+    def settings(self) -> dict[str, int]:
+        """The keywords that build it again."""
+        return {
+            "channels": self.first.in_channels,
+            "ndim": self.first.weight.ndim - 2,
+            "width": self.first.out_channels,
+        }
+
     def __repr__(self) -> str:
         return f"MapNetwork(channels={self.first.in_channels}, width={self.first.out_channels})"
 

@@ -1,27 +1,31 @@
 """`coupled_bregman` as a module whose parameters can be learned."""
 
-import inspect
 from collections.abc import Collection, Sequence
-from typing import Any, Self
+from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from jointrecon_torch._core.tensors import check_count, check_device, to_tensor
-from jointrecon_torch._core.trees import nodes_in, tensors_in
-from jointrecon_torch.methods.bregman.algorithm import coupled_bregman
+from jointrecon_torch._core.tensors import check_count, to_tensor
+from jointrecon_torch._core.trees import tensors_in
+from jointrecon_torch.methods.bregman.algorithm import run_bregman
+from jointrecon_torch.methods.bregman.arguments import check_options, hold_options
 from jointrecon_torch.methods.bregman.maps import offsets
 from jointrecon_torch.methods.bregman.ranges import bounded, confined, free
 from jointrecon_torch.methods.inputs import checked_channels
+from jointrecon_torch.methods.method import Method
 from jointrecon_torch.methods.parameters import Parameter, Schedule, per_channel
 from jointrecon_torch.methods.result import Result
 from jointrecon_torch.model.channel import Channel
 
 NAMES = ("alpha", "own_weight")
 
+_AT_THE_DOOR = ("priors", "voxel_size", "callback")
 
-class CoupledBregman(nn.Module):
-    """The unrolled reconstruction. `model(case)` or `model(channels)` returns a `Result`.
+
+class CoupledBregman(Method):
+    """The paper's method, unrolled. `model(case)` or `model(channels)` returns a `Result`.
 
     No optimiser can push α or an own weight out of its range, and a weight of exactly 0 or 1 can leave it. Only
     with `gradient="separate"` does an own weight of 1 stay.
@@ -36,8 +40,8 @@ class CoupledBregman(nn.Module):
             units of their contrast, `(cases, channels, *shape)`, and returns `(cases, 2 · channels, *shape)`:
             what to add to each log α, and then to the logit of each own weight.
         frozen: What stays as given: "alpha", "own_weight", or one channel's, such as "own_weight.1".
-        options: Further keywords of `coupled_bregman`. Here `gradient` is "damped" by default, and `pool` is ignored.
-            Parameters among them, and the modules of learned steps, become part of the model.
+        options: Further keywords of `coupled_bregman`. Here `gradient` is "damped" by default.
+            Parameters and modules among them become part of the model.
     """
 
     def __init__(
@@ -52,12 +56,12 @@ class CoupledBregman(nn.Module):
         **options: Any,
     ) -> None:
         super().__init__()
-        inspect.signature(coupled_bregman).bind(None, **options)
+        check_options(options)
         count = len(alpha) if isinstance(alpha, Sequence) or getattr(alpha, "ndim", 0) else 1  # type: ignore[arg-type]
-        # An automatic run on a batch may report a number for each case.
+        # An automatic run on a batch may report a number for each case. Any other batch gets the largest.
+        self._by_case = tuple(per_channel(iterations, count, "iterations"))
         self.iterations = tuple(
-            int(n.max()) if isinstance(n, Tensor) and not n.is_floating_point() else n
-            for n in per_channel(iterations, count, "iterations")
+            int(n.max()) if isinstance(n, Tensor) and not n.is_floating_point() else n for n in self._by_case
         )
         for value in self.iterations:
             check_count(value, "iterations")
@@ -81,25 +85,29 @@ class CoupledBregman(nn.Module):
                 start = _knots(name, value, self.iterations[index], knots if learned else None)
                 getattr(self, name).append(nn.Parameter(start, requires_grad=learned))
         self.network = network
-        # A pooled image does not depend on the parameters that are to be learned.
-        self.options = {"gradient": "damped"} | {name: value for name, value in options.items() if name != "pool"}
-        held = list(nodes_in(self.options))
-        if modules := [node for node in held if isinstance(node, nn.Module)]:
-            self.given_modules = nn.ModuleList(dict.fromkeys(modules))
-        if tensors := [node for node in held if isinstance(node, nn.Parameter)]:
-            self.given_parameters = nn.ParameterList(dict.fromkeys(tensors))
+        self.options = {"gradient": "damped"} | options
+        if not any(per_channel(options.get("pool"), count, "pool")):
+            self.options.pop("pool", None)
+        hold_options(self, self.options)
 
     def forward(self, case: Any, **changes: Any) -> Result:
         """Reconstruct. Keywords, such as a `callback`, go to `coupled_bregman` and replace the model's."""
         channels = checked_channels(getattr(case, "channels", case))
         own = {"priors": case.priors} if getattr(case, "priors", None) else {}
+        # The front door names all of its keywords, also those that its caller has left out.
+        changes = {
+            k: v
+            for k, v in changes.items()
+            if k not in _AT_THE_DOOR or not (v is None or (isinstance(v, tuple) and not v))
+        }
         arguments: dict[str, Any] = self.arguments(channels) | own | changes
         if len(channels) == 1 and not arguments.get("priors") and "own_weight" in arguments:
             arguments["own_weight"] = 1.0  # There is nobody to share with.
         elif arguments["gradient"] == "separate" and "own_weight" in arguments.keys() - changes.keys():
             # A channel that begins to borrow hands the others their own noise back, which this gradient cannot see.
             arguments["own_weight"] = [1.0 if _is_one(weight) else weight for weight in arguments["own_weight"]]
-        return coupled_bregman(channels, **arguments)
+        result = run_bregman(channels, **arguments)
+        return result if changes.keys() - set(_AT_THE_DOOR) else replace(result, _method=self)
 
     def arguments(self, channels: Sequence[Channel] | None = None) -> dict[str, Any]:
         """The keywords of `coupled_bregman`. Without `channels`, they lack the network's maps."""
@@ -117,7 +125,12 @@ class CoupledBregman(nn.Module):
                 values = bounded(name, steps)
                 value = values[0] if len(values) == 1 else Schedule(values)
                 arguments[name] = (*arguments.get(name, ()), value)
-        arguments |= {"iterations": self.iterations, **self.options}
+        batch, pairs = (
+            channels and channels[0].batch,
+            zip(getattr(self, "_by_case", self.iterations), self.iterations, strict=True),
+        )
+        iterations = tuple(own if batch and getattr(own, "shape", None) == batch else most for own, most in pairs)
+        arguments |= {"iterations": iterations, **self.options}
         if isinstance(matrix := self.options.get("weights"), nn.Parameter):
             arguments["weights"] = matrix.abs() / matrix.abs().sum(1, keepdim=True)
         return arguments
@@ -131,9 +144,12 @@ class CoupledBregman(nn.Module):
             if len(getattr(self, name))
         }
 
-    def to(self, *args: Any, **kwargs: Any) -> Self:
-        check_device(*args, *kwargs.values(), meta=True)
-        return super().to(*args, **kwargs)
+    def constants(self) -> list[nn.Parameter]:
+        return [*self.alpha, *self.own_weight]
+
+    def settings(self) -> dict[str, Any]:
+        given = self.summary() | {"iterations": getattr(self, "_by_case", self.iterations)}
+        return given | {"network": self.network, "frozen": self.frozen, **self.options}
 
     def __repr__(self) -> str:
         parts = [f"{name}=({', '.join(f'{v:.3g}' for v in row)})" for name, row in self.summary().items()]
@@ -154,7 +170,7 @@ def _knots(name: str, value: Parameter | None, iterations: int, knots: int | Non
     if value is None:
         raise ValueError(
             f"Learning needs a start for each {name}. To take the automatic ones, use "
-            "CoupledBregman(**coupled_bregman(channels).parameters)."
+            "reconstruct(channels, Automatic(pool=False)).method."
         )
     steps = [to_tensor(step, name) for step in (value.values if isinstance(value, Schedule) else [value])]
     if not steps or steps[0].is_complex():

@@ -10,6 +10,7 @@ from jointrecon_torch.methods.bregman import resuming
 from jointrecon_torch.methods.bregman.additions.protocol import Lender
 from jointrecon_torch.methods.bregman.channel_run import ChannelRun
 from jointrecon_torch.methods.bregman.state import ChannelState, RunState
+from jointrecon_torch.methods.pooled.pool import Pool
 from jointrecon_torch.methods.result import Result, with_fit_checked
 from jointrecon_torch.methods.status import Status
 from jointrecon_torch.operators.rigid import Rigid
@@ -27,12 +28,12 @@ class Problem:
     priors: tuple[Lender, ...]
     initial_subgradients: tuple[Tensor | None, ...]
     damping: float
-    first_recorded: int
-    """The first iteration that autograd records."""
     parameters: dict[str, Any]
     automatic: tuple[str, ...]
     choices: tuple[dict[str, Any], ...]
     motion: dict[int, Rigid]
+    notices: tuple[str, ...]
+    """Sentences on what was asked for, and is left out."""
 
     def start(self, earlier: RunState | None = None) -> RunState:
         """The first state, or the one that goes on from an `earlier` run."""
@@ -83,7 +84,7 @@ class Problem:
             unconverged=tuple(estimate.unconverged for estimate in estimates if estimate.unconverged is not None),
             disagreement={index: memory["disagreement"] for index, memory in notes if "disagreement" in memory},
             ndim=len(state.shape),
-            warnings=tuple(memory["warning"] for _, memory in (*chosen, *notes) if memory.get("warning")),
+            warnings=(*self.notices, *(own["warning"] for _, own in (*chosen, *notes) if own.get("warning"))),
             motion=self.motion,
             findings=findings,
             _run=state,
@@ -111,6 +112,10 @@ class Problem:
             guard if finished or not (guard and guard.graded) else None for guard in self.parameters["guard"]
         )
         parameters = {name: value for name, value in self.parameters.items() if finished or name != "pool"}
+        if "pool" in parameters:
+            memories = (own.memories.get("pool", {}).get("findings") for own in state.channels)
+            pairs = zip(parameters["pool"], memories, strict=True)
+            parameters["pool"] = tuple(p.filled_in(found) if isinstance(p, Pool) and found else p for p, found in pairs)
         if not finished and "learned" in parameters:
             parameters["learned"] = tuple(own if own and own.every else None for own in parameters["learned"])
         return parameters | {

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from jointrecon_torch.methods.bregman.channel_run import ChannelRun
 from jointrecon_torch.methods.bregman.state import ChannelState, Progress
-from jointrecon_torch.methods.status import Status
+from jointrecon_torch.methods.status import COMPLETED, Status
 
 ITERATION_LIMIT = 100
 """Where the automatic stop gives up: twice what the slowest of the shipped examples with noisy data needs."""
@@ -14,13 +14,11 @@ _SETTLED = 0.02
 """When an edge enters an image of few counts, TV takes up to a third of its total for an iteration or two. The stop
 waits until the total changes by less than this share, which is a fifth of the miss that it is to keep below."""
 
-_LENDING = 20
+LENDING = 20
 """The least iterations of a channel whose image is made anew at the end. By then PET's edges have settled."""
 
 ALONE = 2
-"""The same if there is no other channel to lend to. A callback, or an interruption, then still finds an image."""
-
-COMPLETED = "did the iterations asked for"
+"""The same if no other channel borrows from it. A callback, or an interruption, then still finds an image."""
 
 
 def with_finished_held(runs: Sequence[ChannelRun], states: Sequence[ChannelState]) -> tuple[ChannelState, ...]:
@@ -43,7 +41,8 @@ def _judge(runs: Sequence[ChannelRun], row: Sequence[Progress], case: int) -> li
     improving = {
         index for index in running if index not in judges or not judges[index].verdict(case, row[index].errors)
     }
-    improving -= {index for index in lending if row[index].iterations >= (_LENDING if len(runs) > 1 else ALONE)}
+    borrowed = {partner for run in runs for partner in run.settings.partners}
+    improving -= {index for index in lending if row[index].iterations >= (LENDING if index in borrowed else ALONE)}
     for index, holdout in judges.items():
         own, settings = row[index], runs[index].settings
         waiting = any(own.iterations < addition.earliest_stop for addition in settings.additions.values())
@@ -56,7 +55,7 @@ def _judge(runs: Sequence[ChannelRun], row: Sequence[Progress], case: int) -> li
     borrowers = [runs[i] for i, own in enumerate(row) if own.status == Status.RUNNING and i not in lending]
     for index in lending - improving:
         if not any(index in other.settings.partners for other in borrowers):
-            last = next(a for a in runs[index].settings.additions.values() if a.replaces_image)
-            reason = f"had done its part, and ended on {type(last).__name__.lower()}"
+            label, last = next(pair for pair in runs[index].settings.additions.items() if pair[1].replaces_image)
+            reason = f"had done its part, and ended on {'pooling' if label == 'pool' else type(last).__name__.lower()}"
             row[index] = row[index]._replace(status=Status.AUTOMATIC, reason=reason)
     return row

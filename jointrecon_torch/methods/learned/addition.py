@@ -9,10 +9,16 @@ import torch
 from torch import Tensor, nn
 
 from jointrecon_torch._core.tensors import check_count, last_axes, safe_divide
+from jointrecon_torch.analysis.trust import Trust
 from jointrecon_torch.methods.bregman.additions.protocol import Addition, Memory, Step
 from jointrecon_torch.methods.learned.network import SHIPPED, RefiningNetwork, load_network
 from jointrecon_torch.methods.learned.proposal import proposed
-from jointrecon_torch.methods.learned.trust import trust_in
+
+_TRUST = Trust(beyond=1.5, presumed=0.0, agreement=25.0)
+"""It keeps three quarters of the gain in likelihood, and a region's trust has a standard deviation of 0.2."""
+
+_REGION = 1 / 32
+"""σ of a region, as a share of the grid's extent: 8 mm for a head."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -52,6 +58,14 @@ class Learned(Addition):
         return self.network if isinstance(self.network, nn.Module) else load_network(Path(self.network or SHIPPED))
 
     @property
+    def only_finishes(self) -> bool:
+        return self.every is None
+
+    def settings(self) -> dict[str, object]:
+        """The keywords that build it again, once its network has the stored weights."""
+        return {"network": self.module, "every": self.every, "trust": self.trust, "ndim": self.ndim}
+
+    @property
     def needs_twin(self) -> bool:
         return self.trust is None
 
@@ -75,7 +89,7 @@ class Learned(Addition):
             return step
         if trust is None:
             with torch.set_grad_enabled(step.exact and torch.is_grad_enabled()):
-                trust = trust_in(change if step.twin is None else self._change(step.twin), step.twin or step)
+                trust = _trust_in(change if step.twin is None else self._change(step.twin), step.twin or step)
             trust = trust.nan_to_num()
         with torch.no_grad():
             axes = last_axes(len(step.channel.shape))
@@ -100,3 +114,13 @@ class Learned(Addition):
         name = type(self.network).__name__ if isinstance(self.network, nn.Module) else self.network
         options = {"network": name, "every": self.every, "trust": self.trust, "ndim": self.ndim}
         return f"Learned({', '.join(f'{key}={value}' for key, value in options.items() if value is not None)})"
+
+
+def _trust_in(change: Tensor, twin: Step) -> Tensor:
+    """For each voxel, from 0 to 1, the share of a `change` of the twin's image that its withheld data ask for."""
+    assert twin.withheld is not None
+    axis_weights = twin.subproblem.nabla.axis_weights
+    extent = max(size / weight for size, weight in zip(twin.channel.shape, axis_weights, strict=True))
+    widths = [max(_REGION * extent * weight, 1) for weight in axis_weights]
+    # A region may object, but its noise must not let in what the whole has refused.
+    return torch.minimum(*_TRUST.of(change, twin.image, twin.channel, twin.withheld, widths))

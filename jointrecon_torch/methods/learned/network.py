@@ -57,6 +57,10 @@ class RefiningNetwork(nn.Module):
         for parameter in self.last.parameters():
             nn.init.zeros_(parameter)
 
+    def settings(self) -> dict[str, Any]:
+        """It takes no keywords."""
+        return {}
+
     def forward(self, inputs: Tensor) -> Tensor:
         images = []
         for turns in range(1 if self.training else 4):

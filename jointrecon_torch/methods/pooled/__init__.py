@@ -1,5 +1,5 @@
-"""Pooling: a last reconstruction in which voxels that look alike in the other images share their counts.
+"""Pooling: a last reconstruction in which voxels that look alike in the other images share their data.
 
-`method` has the outline, `likeness` and `graph` the penalty, and `fitting` its minimisation. In `trial` withheld data
-choose its strength and say where to trust it, and `release` frees what only the counts show.
+`method` is the whole run, and `pool` one channel's part in it. `image` has the outline of the numerics. In `trial`
+withheld data choose the strength and say where to trust the guides, and `release` frees what only the data show.
 """

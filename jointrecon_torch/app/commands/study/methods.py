@@ -17,7 +17,7 @@ from jointrecon_torch.app.config.keys import about, check_known
 from jointrecon_torch.app.config.reading import read_config, tables
 from jointrecon_torch.baselines import METHODS, filtered_mlem
 from jointrecon_torch.io import read_text
-from jointrecon_torch.methods.bregman.algorithm import coupled_bregman
+from jointrecon_torch.methods.keywords import coupled_bregman
 from jointrecon_torch.methods.parameters import per_channel
 from jointrecon_torch.methods.result import Result
 from jointrecon_torch.optimise.pdhg.settings import PDHG

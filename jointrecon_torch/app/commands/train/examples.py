@@ -1,93 +1,31 @@
 """Simulated slices to train on: what the learned step would see of each, and its truth."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from jointrecon_torch.methods.bregman.algorithm import coupled_bregman
+from jointrecon_torch.methods.bregman.additions.pooling import Pooling
+from jointrecon_torch.methods.keywords import coupled_bregman
 from jointrecon_torch.methods.learned.proposal import inputs_of
-from jointrecon_torch.methods.pooled.method import pooled
 from jointrecon_torch.model.noise import Noise
-from jointrecon_torch.operators.pet.scanners import RingScanner
 from jointrecon_torch.optimise.pdhg.data_term import START_ITERATIONS
 from jointrecon_torch.optimise.pdhg.settings import PDHG
 from jointrecon_torch.optimise.plain import mlem
-from jointrecon_torch.simulation.lifelike.anatomy import HEIGHTS
-from jointrecon_torch.simulation.lifelike.phantom import LifelikePhantom, lifelike_phantom
-from jointrecon_torch.simulation.lifelike.scan import lifelike_scan
-from jointrecon_torch.simulation.lifelike.tissues import Tissue
-
-_FIELD = (232.0, 192.0)
-"""In mm. It holds an adult's head."""
-
-_SCANNER = RingScanner(335.0, 504, 128)
-"""The mMR's ring, without the bins that pass by the head."""
-
-_TRACERS = {"random": 0.5, "fdg": 0.26, "receptor": 0.08, "amyloid": 0.08, "amino-acid": 0.08}
-
-_SOFT, _SHIFTED = 0.1, 0.1
-"""The shares of heads whose uptake follows the tissues only loosely, and of those that lie a little off their MRI.
-Without them a network would learn that every edge of the MRI is one of the PET."""
-
-
-@dataclass(frozen=True)
-class Labels:
-    """A user's axial slices of `Tissue` numbers, with the nose in the first rows."""
-
-    slices: Sequence[np.ndarray]
-    size: tuple[float, ...]
+from jointrecon_torch.simulation.lifelike.population import Labels, between, varied_head, varied_scan
 
 
 @torch.no_grad()
 def example(seed: int, voxel_size: float, labels: Sequence[Labels] = ()) -> Tensor:
     """`(5, rows, columns)`: the network's three inputs, the truth in the same unit, and the head's mask."""
     random = np.random.default_rng([seed, 2])
-
-    def between(low: float, high: float) -> float:
-        return float(np.exp(random.uniform(np.log(low), np.log(high))))
-
-    head = _head(seed, voxel_size, labels, random)
-    pet, mri = lifelike_scan(
-        head,
-        seed,
-        trues=between(4e5, 4e6),
-        randoms=between(0.05, 0.4),
-        scatter=between(0.15, 0.5),
-        scanner=_SCANNER,
-        fwhm=(fwhm := between(3.5, 5.0)),
-        true_fwhm=fwhm * between(0.97, 1.15),
-        noise=between(0.02, 0.08),
-    )
+    head = varied_head(seed, voxel_size, labels, random)
+    pet, mri = varied_scan(head, seed, random)
     # Quick stand-ins for the automatic run, with settings as varied as its choices.
     solver = PDHG(2, None, 8)
     guide = coupled_bregman(mri, iterations=int(random.integers(6, 16)), solver=solver).images[0].abs()
     noise, rough = Noise(pet, pet.operator.sampled()), mlem(pet, START_ITERATIONS)  # type: ignore[arg-type]
-    image = pooled(noise, rough, [guide], (1.0, 1.0), between(140, 450), trusting=True).image
+    image = Pooling(between(140, 450, random), trusting=True).pooled(noise, rough, [guide], (1.0, 1.0)).image
     inputs, unit = inputs_of(pet, image, [guide])
     return torch.cat([inputs, head.pet[None] / unit, head.roi[None]])
-
-
-def _head(seed: int, voxel_size: float, labels: Sequence[Labels], random: np.random.Generator) -> LifelikePhantom:
-    options: dict[str, Any] = {"tracer": random.choice(list(_TRACERS), p=list(_TRACERS.values()))}
-    options["lesions"] = random.random() < 0.85
-    if labels:
-        own = labels[int(random.integers(len(labels)))]
-        options |= {"labels": own.slices[int(random.integers(len(own.slices)))], "label_size": own.size}
-        options["tissues"] = {tissue.value: tissue.name.lower() for tissue in Tissue}
-    else:
-        options["height"] = random.triangular(HEIGHTS[0], 0, HEIGHTS[1])
-    shape = [4 * round(extent / voxel_size / 4) for extent in _FIELD]
-    try:
-        head = lifelike_phantom(shape, voxel_size, seed, contrast="random", **options)
-    except ValueError:  # A slice may have no room for lesions. Any other fault shows again.
-        options["lesions"] = False
-        head = lifelike_phantom(shape, voxel_size, seed, contrast="random", **options)
-    if (chance := random.random()) < _SOFT:
-        head = replace(head, fine_pet=head.grid.smoothed(head.fine_pet, random.uniform(1, 2.5)))
-    elif chance < _SOFT + _SHIFTED:
-        head = head.moved(shift=random.normal(0, 0.6, 2).tolist())
-    return replace(head, pet=head.grid.averaged(head.fine_pet))

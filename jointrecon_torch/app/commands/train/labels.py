@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from jointrecon_torch import io
-from jointrecon_torch.app.commands.train.examples import Labels
+from jointrecon_torch.simulation.lifelike.population import Labels
 from jointrecon_torch.simulation.lifelike.tissues import Tissue, looked_up
 
 _BRAIN = 0.4

@@ -8,10 +8,9 @@ from typing import Any
 import numpy as np
 import torch
 
-from jointrecon_torch.app.config.keys import about, check_known
+from jointrecon_torch.app.config.keys import about
 from jointrecon_torch.app.experiment import Experiment, load
 from jointrecon_torch.learning.case import Case
-from jointrecon_torch.methods.bregman.module import NAMES
 
 
 def case_of(experiment: Experiment, scored: bool = True) -> Case:
@@ -58,23 +57,3 @@ class Cases(Sequence[Case]):
 def _kind(experiment: Experiment) -> tuple[list[str], list[float]]:
     spacing = np.array(experiment.grid.spacing)
     return list(experiment.config.channels), (spacing / spacing.min()).round(2).tolist()
-
-
-def starting_values(experiment: Experiment) -> dict[str, Any]:
-    """The automatic choice of whatever the config leaves out, which takes one reconstruction."""
-    given = experiment.arguments
-    names = [n for n in (*NAMES, "iterations") if n != "own_weight" or "weights" not in given]
-    if not (missing := [n for n in names if any(value is None for value in given.get(n, [None]))]):
-        return {}
-    with torch.no_grad():
-        chosen = experiment.run().parameters
-    return {name: chosen[name] for name in missing}
-
-
-def frozen_keys(names: Sequence[str], channels: Sequence[str]) -> list[str]:
-    """Turns "alpha" and "mri.own_weight" into what `CoupledBregman` takes."""
-    keys = {name: name for name in NAMES}
-    keys |= {f"{channel}.{name}": f"{name}.{i}" for i, channel in enumerate(channels) for name in NAMES}
-    with about("--freeze"):
-        check_known(names, keys, "parameter")
-    return [keys[name] for name in names]

@@ -7,7 +7,8 @@ from typing import Any
 
 from jointrecon_torch._core import checkpoint
 from jointrecon_torch.app.commands.team import joined
-from jointrecon_torch.app.commands.tune.cases import Cases, frozen_keys, starting_values
+from jointrecon_torch.app.commands.tune.cases import Cases
+from jointrecon_torch.app.commands.tune.start import check_freezes, method_to_tune
 from jointrecon_torch.app.config.reading import read_config
 from jointrecon_torch.app.experiment import Experiment, load
 from jointrecon_torch.app.loading.network import Network
@@ -17,6 +18,7 @@ from jointrecon_torch.learning import ranks
 from jointrecon_torch.learning.course import Tuning
 from jointrecon_torch.learning.tuning import tune
 from jointrecon_torch.methods.bregman.module import NAMES, CoupledBregman
+from jointrecon_torch.methods.pooled.method import Pooled
 
 _CHECKPOINT = "checkpoint.pt"
 
@@ -39,7 +41,7 @@ def tune_config(
     parsed, state = read_config(config), out / _CHECKPOINT
     if parsed.method != "coupled_bregman":
         raise ValueError(f"Only coupled_bregman can be tuned by gradient. Try a sweep for {parsed.method}.")
-    frozen = frozen_keys(freeze, list(parsed.channels))
+    check_freezes(freeze, list(parsed.channels))
     for source in (*training, *validation):
         if source is not None and not (source.is_dir() or (source.is_file() and source.suffix.lower() == ".toml")):
             raise FileNotFoundError(f"The case {source} is neither a folder nor a .toml config.")
@@ -54,7 +56,10 @@ def tune_config(
         cases[0][0]  # A missing truth shows before the automatic start is sought.
         if network and first.network is None:
             first = replace(first, network=Network.untrained(list(parsed.channels), len(first.grid.shape)))
-        model = _model(first, knots, frozen)
+        unpooled = "Schedules and maps are those of the iteration" if knots or first.network else None
+        if not overwrite and ranks.from_first(lambda: _has_dropped_pooling(state)):
+            unpooled = "The checkpoint is of a tuning without pooling"
+        model = method_to_tune(first, knots, freeze, unpooled)
         if overwrite:
             ranks.from_first(lambda: state.unlink(missing_ok=True))
         seen: list[Tuning] = []
@@ -77,22 +82,20 @@ def _claim(out: Path, overwrite: bool, network: bool) -> Output:
     return Output.claim(out, names, overwrite or (resumable and bool(read_manifest(out, "tune"))))
 
 
-def _model(first: Experiment, knots: int | None, frozen: list[str]) -> CoupledBregman:
-    arguments = first.arguments | ranks.from_first(lambda: starting_values(replace(first, network=None)))
-    arguments.pop("priors", None)  # Each case brings its own.
-    if len(first.channels) + len(first.config.priors or ()) == 1:
-        frozen = [*frozen, "own_weight"]  # There is nobody to share with.
-    module = None if first.network is None else first.network.module
-    model = CoupledBregman(**arguments, knots=knots, network=module, frozen=frozen)
-    return model.to(first.channels[0].data.real)
+def _has_dropped_pooling(state: Path) -> bool:
+    """Whether there is a checkpoint, of the paper's method alone."""
+    if not state.exists():
+        return False
+    saved = checkpoint.load(state, "checkpoint")
+    return "settings" not in saved["model"] and "'pool'" not in repr(saved["problem"]["settings"])
 
 
-def _write(output: Output, first: Experiment, model: CoupledBregman, course: Tuning, status: str) -> None:
-    if first.network is not None:
+def _write(output: Output, first: Experiment, model: CoupledBregman | Pooled, course: Tuning, status: str) -> None:
+    if first.network is not None and isinstance(model, CoupledBregman):
         first = replace(first, network=replace(first.network, frozen=model.frozen))
-    learned = {key: value for key, value in model.arguments().items() if key in (*NAMES, "iterations")}
-    if "pool" in first.arguments:  # It would replace the images that were tuned.
-        learned["pool"] = False
+    learned = {key: value for key, value in model.arguments().items() if key in (*NAMES, "iterations", "pool")}
+    if "pool" in first.arguments:
+        learned.setdefault("pool", False)
     parts: dict[str, Writer] = {
         "config": lambda folder: first.write_config(folder / "config.toml", learned),
         "plot": lambda folder: course.plot().savefig(folder / "course.png", dpi=110),

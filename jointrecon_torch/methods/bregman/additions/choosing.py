@@ -8,22 +8,24 @@ from torch import nn
 
 from jointrecon_torch.methods.bregman.additions.guard import Guard
 from jointrecon_torch.methods.bregman.additions.polish import Polish
+from jointrecon_torch.methods.bregman.additions.pooling import Pooling
 from jointrecon_torch.methods.bregman.additions.protocol import Addition
 from jointrecon_torch.methods.bregman.additions.transfer import Transfer
 from jointrecon_torch.methods.learned.addition import Learned
-from jointrecon_torch.methods.pooled.addition import Pooling
+from jointrecon_torch.methods.pooled.pool import Pool
 from jointrecon_torch.model.channel import Channel
 from jointrecon_torch.optimise.evidence import can_pool
 
 
 def additions_of(row: dict[str, Any], partners: int, channel: Channel) -> dict[str, Addition]:
-    """In the order of their hooks. `row` has the channel's arguments, and gets them back with defaults filled in."""
+    """In the order of their hooks. `row` has the channel's arguments, and gets them back as they are used.
+
+    Its entry "notices" then has a sentence on each that cannot act.
+    """
     guard, transfer, polish, iterations = (row[name] for name in ("guard", "transfer", "polish", "iterations"))
     label, pool = channel.name, row["pool"]
-    if not isinstance(pool, Pooling | bool | None):
+    if not isinstance(pool, Pooling | Pool | bool | None):
         raise TypeError(f"pool of {label} must be True, False or a Pooling(...), not {pool!r}.")
-    if pool and not can_pool(channel):
-        raise ValueError(f"Pooling needs an image that is real and ≥ 0. Make {label} nonnegative, or leave pool out.")
     if not isinstance(guard, Guard | bool | None) or not isinstance(transfer, bool | None):
         raise TypeError(f"guard of {label} must be True, False or a Guard(...), and transfer True or False.")
     if transfer and channel.fidelity.exposure is not None:
@@ -41,16 +43,39 @@ def additions_of(row: dict[str, Any], partners: int, channel: Channel) -> dict[s
     row.update(guard=Guard() if guard is True else guard or None, transfer=bool(transfer))
     row["pool"] = Pooling() if pool is True else pool or None
 
-    # These act on what a channel borrows, so one without partners has no use for them.
-    built_in = (
-        {"polish": polish, "transfer": Transfer() if transfer else None, "guard": row["guard"]} if partners else {}
-    )
-    named = built_in | {"pool": row["pool"], "learned": row["learned"]}
+    named: dict[str, Addition | None] = {"polish": polish, "transfer": Transfer() if transfer else None}
+    named |= {name: row[name] for name in ("guard", "pool", "learned")}
     named |= {f"{type(addition).__name__} {index}": addition for index, addition in enumerate(own)}
-    for addition in named.values():
+    additions = {name: addition for name, addition in named.items() if addition is not None}
+    for addition in additions.values():
         if isinstance(addition, Learned):
             addition.check(len(channel.shape), partners, str(label))
-    return {name: addition for name, addition in named.items() if addition is not None}
+        if isinstance(addition, Pooling | Pool) and not can_pool(channel):
+            raise ValueError(
+                f"Pooling needs an image that is real and ≥ 0. Make {label} nonnegative, or leave pool out."
+            )
+    idle = _idle(additions, partners)
+    row["notices"] = [
+        f"The {type(additions[name]).__name__} of {label} is left out: {why}" for name, why in idle.items()
+    ]
+    row.update({name: False if name == "transfer" else None for name in idle if name in row})
+    if idle.keys() - row.keys():
+        row["additions"] = [addition for name, addition in additions.items() if name not in {*idle, *row}] or None
+    return {name: addition for name, addition in additions.items() if name not in idle}
+
+
+def _idle(additions: dict[str, Addition], partners: int) -> dict[str, str]:
+    """For each addition that could have no effect, the cause and the cure."""
+    idle, waiting = {}, list(additions.values())
+    for name, addition in additions.items():
+        waiting.pop(0)
+        if not partners and (name in ("polish", "transfer", "guard") or isinstance(addition, Polish | Transfer)):
+            idle[name] = (
+                "it acts on what a channel borrows. Give it a prior or another channel, and an own_weight below 1."
+            )
+        elif addition.only_finishes and (later := next((a for a in waiting if a.replaces_image), None)):
+            idle[name] = f"the {type(later).__name__} after it makes the image anew. Leave one of the two out."
+    return idle
 
 
 def learned_of(given: Any) -> Learned | None:

@@ -65,6 +65,10 @@ class Guard(Addition):
             raise ValueError(f"The guard's threshold must be above 0, not {self.threshold}.")
 
     @property
+    def only_finishes(self) -> bool:
+        return self.graded
+
+    @property
     def earliest_stop(self) -> int:
         """It needs time to look, and then to restore what it finds."""
         return 0 if self.graded else self.start + 3 * self.every

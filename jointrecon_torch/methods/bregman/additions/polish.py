@@ -41,7 +41,10 @@ class Polish(Addition):
             raise ValueError(f"The polish's alpha must be above 0, not {self.alpha}.")
 
     def before(self, step: Step, memory: Memory) -> Step:
-        assert step.planned is not None
+        if step.planned is None:
+            raise ValueError(
+                f"The polish of {step.channel.name} counts back from the end, so iterations must be given."
+            )
         first = step.planned - self.iterations
         if memory.get("first", max(first, step.iteration)) != first:
             raise ValueError(

@@ -87,6 +87,11 @@ class Addition:
     """Whether `finish` makes the image anew. The automatic stop then has nothing to judge, and needs no twin."""
 
     @property
+    def only_finishes(self) -> bool:
+        """Whether all that it does is to make the final image, or to change it."""
+        return self.replaces_image
+
+    @property
     def needs_twin(self) -> bool:
         """Whether its hooks look at `step.twin` and `step.withheld`. The channel is then reconstructed twice."""
         return False

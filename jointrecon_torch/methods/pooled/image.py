@@ -1,0 +1,132 @@
+"""The pooled image of one case. While autograd is on, it has the gradient of all that it is made from.
+
+Every fit converges, so that its gradient is that of a minimiser. What is chosen by a search is rounded to a ladder, so
+that a small change of anything leaves it as it is.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from jointrecon_torch._core.tensors import typical_level
+from jointrecon_torch.methods.pooled.release import hold_of
+from jointrecon_torch.methods.pooled.trial import Trial
+from jointrecon_torch.model.noise import Noise
+from jointrecon_torch.optimise.evidence import Evidence
+from jointrecon_torch.optimise.fitting import Fit
+from jointrecon_torch.optimise.lbfgs import Precision
+from jointrecon_torch.regularisers.constants import Constants, Number
+from jointrecon_torch.regularisers.graph import Guided
+from jointrecon_torch.regularisers.likeness import Likeness, reach_of
+from jointrecon_torch.regularisers.likeness_network import learned_ties
+
+_ROUGHER = 10
+"""On the tolerance, for the images that only lead up to the last one."""
+
+
+class PooledImage(NamedTuple):
+    """An image, and how it came about."""
+
+    image: Tensor
+    borrowed: Tensor
+    """From 0 to 1: how far each voxel follows the guides."""
+    strength: float
+    support: float = 0.0
+    """The log-likelihood ratio of the withheld data, for an image that follows the guides closely over one without."""
+    converged: bool = True
+
+
+@dataclass(frozen=True)
+class Pooler:
+    """All that pools one case, but for its guides."""
+
+    whole: Evidence
+    noise: Noise
+    likeness: Likeness
+    network: nn.Module
+    precision: Precision
+
+    @classmethod
+    def of(
+        cls,
+        noise: Noise,
+        rough: Tensor,
+        axis_weights: tuple[float, ...],
+        constants: Constants,
+        network: nn.Module,
+        precision: Precision,
+    ) -> "Pooler":
+        """For `noise.channel`, of which `rough` is an image that is ≥ 0 and not all 0."""
+        whole = Evidence(noise.channel, noise.weights, typical_level(rough), offset=constants.offset)
+        reach = on_ladder(reach_of(rough, axis_weights), 2 ** (1 / 8))
+        likeness = Likeness(reach, axis_weights, noise.correlations[0] is not None, constants)
+        return cls(whole, noise, likeness, network, precision)
+
+    def pooled(self, rough: Tensor, guides: Sequence[Tensor], strength: Number | None, trusting: bool) -> PooledImage:
+        """Without a `strength`, withheld data choose it. Unless `trusting`, they also say where the guides help."""
+        plain = self.likeness.unguided(rough.shape)
+        smooth = self._roughly(Fit(self.whole, plain, self.likeness.constants.smoothing), rough)
+        if trusting and strength is not None:
+            return self._guided(guides, smooth, strength) if guides else self._unguided(smooth, strength)
+
+        constants, trial = self.likeness.constants, Trial.of(self.whole, self.noise, self.likeness, self._roughly)
+        best, alone = trial.best(plain, trial.at(plain, constants.unguided_strength, smooth))
+        unguided_strength = on_ladder(best, constants.rung**0.5)
+        if not guides:
+            return self._unguided(alone.image, _as_stored(best, rough) if strength is None else strength)
+        # The withheld data would favour ties that had seen them.
+        ties = self._ties(guides, self._roughly(Fit(trial.kept, plain, constants.smoothing), smooth))
+        if strength is None:
+            with torch.no_grad():
+                best = trial.best(ties, trial.at(ties, constants.guided_strength * self.likeness.firmness, smooth))[0]
+            strength = _as_stored(best * (1 if self.likeness.of_image else constants.firmer), rough)
+        close = trial.at(ties, strength, smooth)
+        share, support = trial.share(close.image, alone.image), (alone.misfit - close.misfit).item()
+        del trial, ties  # A whole scanner's take gigabytes.
+        if not share.any():
+            return self._unguided(alone.image, unguided_strength)._replace(strength=_number(strength), support=support)
+        guided = self._guided(guides, smooth, strength)._replace(support=support)
+        if (share == 1).all():
+            return guided
+        unguided = self._unguided(alone.image, unguided_strength)
+        image, converged = unguided.image.lerp(guided.image, share), guided.converged and unguided.converged
+        return guided._replace(image=image, borrowed=share * guided.borrowed, converged=converged)
+
+    def _unguided(self, start: Tensor, strength: Number) -> PooledImage:
+        return self._last(Fit(self.whole, self.likeness.unguided(start.shape), strength), start, 0 * start.detach())
+
+    def _guided(self, guides: Sequence[Tensor], smooth: Tensor, strength: Number) -> PooledImage:
+        """The fit to all data, and then one in which what the data plainly show is released from its ties."""
+        ties = self._ties(guides, smooth)
+        tied = self._roughly(Fit(self.whole, ties, strength), smooth)
+        hold = hold_of(self.whole, tied, self.likeness)
+        released = ties.loosened(hold, hold**self.likeness.constants.adjacent_release)
+        return self._last(Fit(self.whole, released, strength), tied, hold)
+
+    def _ties(self, guides: Sequence[Tensor], smooth: Tensor) -> Guided:
+        return learned_ties(self.likeness, self.network, guides, smooth)
+
+    def _roughly(self, fit: Fit, start: Tensor) -> Tensor:
+        return fit.minimiser(start, replace(self.precision, tolerance=min(_ROUGHER * self.precision.tolerance, 0.5)))[0]
+
+    def _last(self, fit: Fit, start: Tensor, borrowed: Tensor) -> PooledImage:
+        image, converged = fit.minimiser(start, self.precision)
+        return PooledImage(self.whole.rescaled(image), borrowed, _number(fit.strength), 0.0, converged)
+
+
+def on_ladder(value: float, rung: float) -> float:
+    """The nearest whole power of `rung`."""
+    return rung ** round(math.log(value, rung))
+
+
+def _as_stored(strength: float, like: Tensor) -> Tensor:
+    """Rounded as it is by a parameter that holds its logarithm, so that this repeats the image to the bit."""
+    return like.new_tensor(math.log(on_ladder(strength, 2 ** (1 / 16)))).exp()
+
+
+def _number(value: Number) -> float:
+    return value.item() if isinstance(value, Tensor) else value
