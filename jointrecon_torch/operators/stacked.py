@@ -1,13 +1,21 @@
 """The operators of several cases as one, for a batch."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import is_dataclass
+from types import MethodType
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from jointrecon_torch._core.tensors import Shape
+from jointrecon_torch._core.tracking import is_learnable
 from jointrecon_torch.operators.base import LinearOperator, Subset
-from jointrecon_torch.operators.spectrum import irregular
+from jointrecon_torch.operators.derived import Derived
+
+_PLAIN = (int, float, complex, str, bytes, range, slice, set, frozenset, torch.dtype, torch.device, MethodType)
+"""The types whose `==` is exact."""
 
 
 def stacked(operators: Sequence[LinearOperator]) -> LinearOperator:
@@ -25,13 +33,36 @@ def stacked(operators: Sequence[LinearOperator]) -> LinearOperator:
 
 
 def _interchangeable(first: LinearOperator, second: LinearOperator) -> bool:
-    """Whether two operators act alike, which their effect on one irregular image shows, and always will."""
-    if first is second or first.may_learn or second.may_learn:
-        return first is second
-    device = next((buffer.device for buffer in first.buffers()), None)
-    probe = irregular(first.shape).to(device, first.precision or torch.get_default_dtype())
-    one, other = first(probe), second(probe)
-    return not (one.requires_grad or other.requires_grad) and bool((one - other).norm() <= 1e-6 * one.norm())
+    """Whether two operators are the same, and always will be. Their effect on an image could not prove that."""
+    return first is second or (not (first.may_learn or second.may_learn) and _identical(first, second, set()))
+
+
+def _identical(first: Any, second: Any, met: set[tuple[int, int]]) -> bool:
+    """Whether two things are built of exactly the same values. In doubt they are not, which costs only time."""
+    if first is second or (id(first), id(second)) in met:
+        return True
+    if type(first) is not type(second):
+        return False
+    if isinstance(first, Tensor):
+        kinds = {(t.dtype, t.device, t.layout, t.is_meta or is_learnable(t)) for t in (first, second)}
+        return kinds == {(first.dtype, first.device, torch.strided, False)} and torch.equal(first, second)
+    if isinstance(first, np.ndarray | np.generic):
+        return first.dtype == second.dtype and np.array_equal(first, second)
+    if isinstance(first, tuple | list):
+        return len(first) == len(second) and all(_identical(a, b, met) for a, b in zip(first, second, strict=True))
+    if isinstance(first, dict):
+        return list(first) == list(second) and all(_identical(first[key], second[key], met) for key in first)
+    if _is_transparent(first):
+        met.add((id(first), id(second)))  # A part may refer back to its owner.
+        ours, theirs = ({k: v for k, v in vars(item).items() if not isinstance(v, Derived)} for item in (first, second))
+        return _identical(ours, theirs, met)
+    return isinstance(first, _PLAIN) and bool(first == second)
+
+
+def _is_transparent(item: Any) -> bool:
+    """Whether its attributes are all there is to it, which does not hold for a function or another library's handle."""
+    known = isinstance(item, nn.Module) or is_dataclass(item) or type(item).__module__.startswith("jointrecon_torch.")
+    return known and hasattr(item, "__dict__")
 
 
 class Stacked(LinearOperator):

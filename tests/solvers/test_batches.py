@@ -138,3 +138,45 @@ def test_ndim_says_whether_masks_are_a_stack_or_a_volume():
 def test_cases_that_would_take_other_steps_are_refused():
     with pytest.raises(ValueError, match="with and without a Rigid"):
         jr.Case.stack([scanned((operator, MRI.operator)) for operator in (PET.operator, PET.operator @ rigid())])
+
+
+def scaled_by(factor):
+    return jr.LinearOperator.from_functions(lambda x: factor * x, lambda y: factor * y, SHAPE)
+
+
+def with_one_entry(value, shape, dtype):
+    tensor = torch.ones(shape, dtype=dtype)
+    tensor.view(-1)[5] = value
+    return tensor
+
+
+SCANNER = jr.ParallelScanner(8, 17, 15.0)
+CLOSE = {
+    "width": lambda s, dtype: jr.PETProjector(SCANNER, SHAPE, 15.0, fwhm=20 * s).to(dtype),
+    "one factor": lambda s, dtype: jr.PETProjector(SCANNER, SHAPE, 15.0, 0.0, with_one_entry(s, (8, 17), dtype)).to(
+        dtype
+    ),
+    "one coil value": lambda s, dtype: jr.CartesianMRI(torch.ones(SHAPE), with_one_entry(s, (2, *SHAPE), dtype) + 0j),
+    "trajectory": lambda s, dtype: jr.NonCartesianMRI(with_one_entry(s, (9, 2), dtype), SHAPE, "radians"),
+    "one matrix entry": lambda s, dtype: jr.MatrixOperator(with_one_entry(s, (3, 256), dtype), SHAPE),
+    "motion": lambda s, dtype: jr.Identity(SHAPE) @ jr.Rigid(SHAPE, torch.tensor([s, 0], dtype=dtype), 0.0),
+}
+
+
+def batch_of(operators, dtype):
+    image = torch.rand(SHAPE, dtype=dtype, generator=torch.Generator().manual_seed(0))
+    cases = [jr.Case([jr.Channel(operator, jr.Gaussian(operator(image)))]) for operator in operators]
+    return jr.Case.stack(cases).channels[0], image
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("kind", CLOSE)
+def test_only_identical_operators_are_merged(kind, dtype):
+    first, same, close = (CLOSE[kind](s, dtype) for s in (1.0, 1.0, 1 + torch.finfo(dtype).eps))
+    assert batch_of([first, same], dtype)[0].operator is first
+    assert batch_of([first, same, close], dtype)[0].operator.batch == (3,)
+
+
+def test_functions_that_nearly_agree_keep_their_difference():
+    channel, image = batch_of([scaled_by(1.0), scaled_by(1 + 1e-12)], torch.float64)
+    assert torch.equal(channel.operator(image), torch.stack([image, (1 + 1e-12) * image]))
