@@ -13,17 +13,24 @@ from jointrecon_torch.methods.bregman.state import ChannelState, Progress, RunSt
 from jointrecon_torch.methods.bregman.stopping import with_finished_held
 from jointrecon_torch.methods.bregman.storage import restored
 from jointrecon_torch.model.channel import Channel
+from jointrecon_torch.model.fingerprint import data_fingerprint, same_data
 
 _log = logging.getLogger(__name__)
 
-_PARTS = 7
+
+def signature(channel: Channel) -> Tensor:
+    """What a state keeps of a channel's data."""
+    return data_fingerprint(channel)
 
 
 @torch.no_grad()
-def signature(channel: Channel) -> Tensor:
-    """The mean magnitude of a few stretches of the data. Unlike a hash, it forgives rounding and needs no host."""
-    parts = channel.fidelity.signal.abs().flatten().tensor_split(_PARTS)
-    return torch.stack([part.mean(dtype=torch.float64) for part in parts]).nan_to_num()
+def _is_of(channel: Channel, kept: Tensor) -> bool:
+    """Whether a state's signature is that of the channel."""
+    if kept.ndim == 2:
+        return same_data(signature(channel), kept)
+    # All that format 1 has kept is the mean magnitude of seven stretches of the signal.
+    means = [part.abs().mean(dtype=torch.float64) for part in channel.fidelity.signal.flatten().tensor_split(7)]
+    return kept.shape == (7,) and torch.allclose(torch.stack(means).nan_to_num(), kept.double(), rtol=1e-6, atol=0)
 
 
 def earlier_state(content: Any, channels: Sequence[Channel]) -> RunState | None:
@@ -37,8 +44,11 @@ def earlier_state(content: Any, channels: Sequence[Channel]) -> RunState | None:
         image, wanted = own.estimate.image, ((*channel.batch, *channel.shape), channel.data.dtype.to_real())
         if (found := (tuple(image.shape), image.dtype.to_real())) != wanted:
             raise ValueError(f"The state's image of {channel.name} is {found}, but the channel needs {wanted}.")
-        if not torch.allclose(signature(channel), expected.double(), rtol=1e-6, atol=0):
-            raise ValueError(f"The state comes from other data than those of {channel.name}. Start anew.")
+        if not _is_of(channel, expected):
+            raise ValueError(
+                f"The state comes from other data than those of {channel.name}, or from another background or other "
+                "weights. Give the same, or start anew."
+            )
     return state
 
 

@@ -52,7 +52,7 @@ class RunState:
     channels: tuple[ChannelState, ...]
     shape: Shape
     signatures: tuple[Tensor, ...]
-    """A few sums over each channel's data, by which a resumed run knows that they are the same."""
+    """Each channel's `data_fingerprint`, by which a resumed run knows that they are the same."""
     choices: tuple[dict[str, Any], ...]
     """Each channel's automatic choices, which a resumed run keeps."""
 

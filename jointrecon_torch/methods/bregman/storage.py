@@ -16,7 +16,8 @@ from jointrecon_torch.optimise.pdhg.subproblem import Estimate
 from jointrecon_torch.optimise.pdhg.subsets import SubsetState
 from jointrecon_torch.optimise.pdhg.variables import BregmanVariables, Split
 
-FORMAT, VERSION = "jointrecon-torch state", 1
+FORMAT, VERSION = "jointrecon-torch state", 2
+"""Format 1 differs only in its signatures, which saw nothing but magnitudes."""
 
 
 def stored(state: RunState) -> dict[str, Any]:
