@@ -46,6 +46,16 @@ class Grid:
         """The voxel size, or 1 mm if it is not known."""
         return self.voxel_size or (1.0,) * len(self.shape)
 
+    @property
+    def centre(self) -> np.ndarray:
+        """`(3,)`, in mm in the coordinates of `frame`."""
+        return self.position_of((np.array(self.shape) - 1) / 2)
+
+    def position_of(self, index: Sequence[float] | np.ndarray) -> np.ndarray:
+        """Of a voxel: `(3,)`, in mm in the coordinates of `frame`."""
+        frame = self.frame()
+        return np.asarray(frame[:3, : len(self.shape)] @ np.asarray(index) + frame[:3, 3])
+
     def frame(self) -> np.ndarray:
         """The affine, or else one that puts the grid's centre at the origin."""
         if self.affine is not None:
@@ -64,8 +74,7 @@ class Grid:
         if self.affine is None:
             return grid
         axes = self.affine[:3, :3] * [*np.divide(sizes, self.spacing), 1, 1][:3]
-        centre = self.affine[:3, :ndim] @ (np.array(self.shape) - 1) / 2 + self.affine[:3, 3]
-        return replace(grid, affine=grid._centred(axes, centre))
+        return replace(grid, affine=grid._centred(axes, self.centre))
 
     def cropped(self, box: Sequence[slice]) -> "Grid":
         """The grid of `image[box]`. Without an affine, only a box about the centre keeps its place."""

@@ -10,13 +10,13 @@ from jointrecon_torch.app.config.schema import MRI, PET, Config, Geometry, Pictu
 from jointrecon_torch.app.loading.files import Files
 from jointrecon_torch.app.loading.images import build_image
 from jointrecon_torch.app.loading.mri.scan import build_mri
-from jointrecon_torch.app.loading.pet.placement import Placement
-from jointrecon_torch.app.loading.pet.position import check_overlap
 from jointrecon_torch.app.loading.pet.scan import PETFiles
 from jointrecon_torch.app.loading.prior_grid import on_prior_grid
 from jointrecon_torch.app.loading.simulated import TrueImage
 from jointrecon_torch.data.grids import Grid, finest, resampling
+from jointrecon_torch.data.position import Placement
 from jointrecon_torch.model.channel import Channel
+from jointrecon_torch.physics.pet.readout import check_overlap
 
 _LOOSE = "No position is stated for %s: taken to lie as the rest. If not, give an affine."
 

@@ -16,7 +16,7 @@ from jointrecon_torch.io.pet.petsird_header import detector_counts, read_detecto
 from jointrecon_torch.io.pet.window import covered, time_window
 from jointrecon_torch.io.request import Request
 from jointrecon_torch.operators.blur import FWHM_PER_SIGMA
-from jointrecon_torch.physics.pet.randoms import fit_singles
+from jointrecon_torch.physics.pet.randoms import randoms_between, singles_of
 
 _FLAT = 1e4
 """The FWHM in mm for module types without time of flight beside others with it: flat along any line."""
@@ -125,11 +125,7 @@ class PetsirdEvents(Events):
 
         With time of flight they are per mm of offset, as the values of a `LineProjector` then are.
         """
-        values = self.singles[pairs.first] * self.singles[pairs.second]
-        if pairs.tof_fwhm is not None:
-            a, b = (np.searchsorted(self._coding.starts, end, "right") - 1 for end in (pairs.first, pairs.second))
-            values /= self._coding.widths[np.maximum(a, b), np.minimum(a, b)]
-        return np.asarray(values)
+        return randoms_between(pairs, self.singles, self._coding.starts, self._coding.widths)
 
 
 def read_petsird(request: Request) -> PetsirdEvents:
@@ -158,8 +154,7 @@ def read_petsird(request: Request) -> PetsirdEvents:
     ]
     request.note_scan(None, placement)
     start, duration = covered(request, window, survey.times, survey.ended)
-    groups = [detectors.module, np.arange(len(detectors.module))]
-    singles = fit_singles(survey.fan_sums, detectors.efficiencies, detectors.partner_sums, groups)
+    singles = singles_of(detectors, survey.fan_sums)
     counts = survey.prompts, int(survey.fan_sums.sum()) // 2
     return PetsirdEvents(
         request.path, None, placement, start, duration, *counts, detectors, centre, singles, coding, survey.blocks

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
-from jointrecon_torch.data.crystals import Bins, central, layout, positions
+from jointrecon_torch.data.crystals import Bins, central, layout
 from jointrecon_torch.data.events import Events, Kind, Lines
 from jointrecon_torch.data.refusals import Refusal, Unsupported
 from jointrecon_torch.io.interfile.data import data_file
@@ -20,7 +20,7 @@ from jointrecon_torch.io.pet import siemens
 from jointrecon_torch.io.pet.window import covered, time_window
 from jointrecon_torch.io.request import Request
 from jointrecon_torch.operators.pet.cylinder import CylindricalScanner
-from jointrecon_torch.physics.pet.randoms import Randoms
+from jointrecon_torch.physics.pet.randoms import Randoms, fan_sums_of
 
 _WORDS = 2**19
 """Read at once."""
@@ -82,14 +82,9 @@ class SiemensEvents(Events):
 
     def randoms(self) -> Randoms:
         """The expected randoms in the window, from its delayed events."""
-        scanner = self.scanner
-        ends = list(zip(scanner.ring_pairs().T[1:] * scanner.detectors, positions(scanner), strict=True))
-        fan_sums = np.zeros(scanner.rings * scanner.detectors)
-        for addresses in self._addresses("delayeds"):
-            plane, within = _divided(addresses, scanner.views * scanner.bins)
-            for ring, position in ends:
-                fan_sums += np.bincount(ring.take(plane) + position.take(within), minlength=len(fan_sums))
-        return Randoms.from_fan_sums(scanner, fan_sums.reshape(scanner.rings, -1))
+        size = self.scanner.views * self.scanner.bins
+        delayeds = (_divided(addresses, size) for addresses in self._addresses("delayeds"))
+        return Randoms.from_fan_sums(self.scanner, fan_sums_of(self.scanner, delayeds))
 
     def _addresses(self, kind: Kind) -> Iterator[np.ndarray]:
         live, found, expected = self.scanner.detected().ravel(), 0, self._count(kind)

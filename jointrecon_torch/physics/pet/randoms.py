@@ -1,12 +1,13 @@
 """Expected randoms, from a fit of each crystal's singles to the delayed events."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 
 from jointrecon_torch.data.crystals import Bins, layout, pair_sums, pair_values, positions, present
+from jointrecon_torch.data.detectors import Detectors, Pairs
 from jointrecon_torch.operators.pet.cylinder import CylindricalScanner
 
 _ONE = np.ones((1, 1), "f4")
@@ -73,6 +74,42 @@ class Randoms:
     def at(self, bins: Bins) -> np.ndarray:
         """The expected randoms on each event's line, `(n,)` in float32."""
         return pair_values(self.scanner, self.singles, _ONE, _ONE, bins)
+
+
+def fan_sums_of(scanner: CylindricalScanner, delayeds: Iterable[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
+    """The number of events that each crystal took part in, `(rings, detectors)`.
+
+    Args:
+        scanner: Of span 1.
+        delayeds: Pieces of a list: for each event its plane, and its flat index among that plane's views and bins.
+    """
+    ends = list(zip(scanner.ring_pairs().T[1:] * scanner.detectors, positions(scanner), strict=True))
+    fan_sums = np.zeros(scanner.rings * scanner.detectors)
+    for plane, within in delayeds:
+        for ring, position in ends:
+            fan_sums += np.bincount(ring.take(plane) + position.take(within), minlength=len(fan_sums))
+    return fan_sums.reshape(scanner.rings, -1)
+
+
+def singles_of(detectors: Detectors, fan_sums: np.ndarray) -> np.ndarray:
+    """As `Randoms.singles`, for detectors that lie anywhere. Both arrays are `(detectors,)`."""
+    groups = [detectors.module, np.arange(len(detectors.module))]
+    return fit_singles(fan_sums, detectors.efficiencies, detectors.partner_sums, groups)
+
+
+def randoms_between(pairs: Pairs, singles: np.ndarray, starts: np.ndarray, widths: np.ndarray) -> np.ndarray:
+    """The expected randoms on each pair's line, `(n,)`. With time of flight they are per mm of offset.
+
+    Args:
+        singles: From `singles_of`.
+        starts: The first detector of each type of module.
+        widths: `(types, types)`, lower triangular: the mm over which the randoms of a line spread.
+    """
+    values = singles[pairs.first] * singles[pairs.second]
+    if pairs.tof_fwhm is not None:
+        a, b = (np.searchsorted(starts, end, "right") - 1 for end in (pairs.first, pairs.second))
+        values /= widths[np.maximum(a, b), np.minimum(a, b)]
+    return np.asarray(values)
 
 
 def fit_singles(

@@ -8,24 +8,10 @@ from jointrecon_torch import io
 from jointrecon_torch.app.config.keys import Source
 from jointrecon_torch.app.config.schema import PET
 from jointrecon_torch.app.loading.files import Files
-from jointrecon_torch.app.loading.pet.placement import Placement
-from jointrecon_torch.app.loading.pet.readout import Readout, Stack
 from jointrecon_torch.app.loading.pet.scanners import Measured
 from jointrecon_torch.data.grids import Grid
-
-_TOWARDS = {"R": (1, 0, 0), "L": (-1, 0, 0), "A": (0, 1, 0), "P": (0, -1, 0), "S": (0, 0, 1), "I": (0, 0, -1)}
-
-_AXES = {
-    "HFS": "IPL",
-    "HFP": "IAR",
-    "HFDL": "ILA",
-    "HFDR": "IRP",
-    "FFS": "SPR",
-    "FFP": "SAL",
-    "FFDL": "SLP",
-    "FFDR": "SRA",
-}
-"""For DICOM's patient positions, where the planes (out of the bore), rows (down) and columns (right) run to."""
+from jointrecon_torch.data.position import Placement, axes_of, in_words
+from jointrecon_torch.physics.pet.readout import Readout, Stack
 
 _CURE = "If that is wrong, give orientation and scanner_centre."
 
@@ -52,7 +38,7 @@ def placement_of(
         # Siemens's coordinates start at the scanner's centre, as the MRI's do, and PETSIRD's where its file says.
         height = contents.centre if isinstance(contents, io.PetsirdEvents) else 0
         stir = isinstance(contents, io.Sinogram) and _is_stir_sinogram(table.data, files)
-        stated = _stirs(axes, readout) if stir else Placement.of(axes, -height * axes[:, 0])
+        stated = _stirs(axes, readout) if stir else Placement.with_origin(axes, height)
     if table.affine is not None:
         return _by_affine(name, table, files, axes, stated)
     if header is not None and stated is not None:
@@ -61,11 +47,6 @@ def placement_of(
     if beside is None:
         return Placement.of(axes, np.zeros(3))
     return _centred(name, table, axes, readout, beside, "states no position of the scanner's centre: it is taken to be")
-
-
-def axes_of(orientation: str) -> np.ndarray:
-    """The RAS directions of the planes, rows and columns, as the columns of a matrix."""
-    return np.array([_TOWARDS[letter] for letter in _AXES[orientation]], float).T
 
 
 def given_grid(table: PET, files: Files) -> Grid:
@@ -80,16 +61,6 @@ def given_grid(table: PET, files: Files) -> Grid:
 def frame_of(source: Source, placement: Placement, readout: Readout) -> Placement:
     """The scanner's place in the coordinates of this image. STIR's are bound to the scanner, wherever that lies."""
     return (_stirs(placement.axes, readout) if _is_stir_image(source) else None) or placement
-
-
-def check_overlap(placement: Placement, readout: Readout, grid: Grid, name: str) -> None:
-    """Refuse an image that lies wholly outside the scanner."""
-    (low, high), radius = placement.span_of(grid), readout.radius
-    if (np.maximum(low, -high) >= [readout.half_length, radius, radius]).any():
-        raise ValueError(
-            f"{name}, centred at {_ras(_centre(grid))}, lies outside the scanner, centred at {_ras(placement.centre)}. "
-            "Give scanner_centre in the coordinates of that image."
-        )
 
 
 def _assumed(name: str, table: PET, has_header: bool, readout: Readout, beside: Grid | None) -> Placement | None:
@@ -111,9 +82,9 @@ def _assumed(name: str, table: PET, has_header: bool, readout: Readout, beside: 
 
 def _centred(name: str, table: PET, axes: np.ndarray, readout: Readout, beside: Grid, said: str) -> Placement:
     bound = table.attenuation is not None and _is_stir_image(table.attenuation)
-    placement = (_stirs(axes, readout) if bound else None) or Placement.of(axes, _centre(beside))
+    placement = (_stirs(axes, readout) if bound else None) or Placement.of(axes, beside.centre)
     if table.simulate is None:  # A simulation is right wherever its scanner stands.
-        _log.warning("%s %s at %s. %s", name, said, _ras(placement.centre), _CURE)
+        _log.warning("%s %s at %s. %s", name, said, in_words(placement.centre), _CURE)
     return placement
 
 
@@ -132,7 +103,7 @@ def _by_affine(name: str, table: PET, files: Files, axes: np.ndarray, stated: Pl
         return None
     if stated is None:
         return placement
-    level = abs((placement.centre - stated.centre) @ axes[:, 0]) <= placement.voxels_of(grid)[0] / 2
+    level = abs(stated.height_of(placement.centre)) <= placement.voxels_of(grid)[0] / 2
     if np.allclose(placement.matrix, stated.matrix, atol=1e-3):
         return stated
     if isinstance(table.affine, Source) and level and np.allclose(placement.axes, axes, atol=1e-3):
@@ -140,7 +111,7 @@ def _by_affine(name: str, table: PET, files: Files, axes: np.ndarray, stated: Pl
     _log.warning(
         "The affine of %s overrides the position in its header, and puts the scanner's centre at %s. %s",
         name,
-        _ras(placement.centre),
+        in_words(placement.centre),
         _CURE,
     )
     return placement
@@ -155,13 +126,13 @@ def _note_offsets(name: str, header: io.Placement, placement: Placement) -> None
             "images count from elsewhere, give scanner_centre.",
             name,
             " and ".join(found),
-            _ras(placement.centre),
+            in_words(placement.centre),
         )
 
 
 def _stirs(axes: np.ndarray, readout: Readout) -> Placement | None:
     """STIR's origin is the centre of the first ring. None if the scanner's length is not known."""
-    return None if readout.first_plane is None else Placement.of(axes, -readout.first_plane * axes[:, 0])
+    return None if readout.first_plane is None else Placement.with_origin(axes, readout.first_plane)
 
 
 def _is_stir_image(source: Source) -> bool:
@@ -172,11 +143,3 @@ def _is_stir_sinogram(source: Source, files: Files) -> bool:
     """Siemens's headers end in .hdr, and are named after the whole name of their data."""
     path = files.path(source)
     return path.suffix.lower() == ".hs" or (path.suffix.lower() == ".s" and not path.with_suffix(".s.hdr").exists())
-
-
-def _centre(grid: Grid) -> np.ndarray:
-    return np.asarray(grid.frame()[:3] @ [*((np.array((*grid.shape, 1, 1)[:3]) - 1) / 2), 1])
-
-
-def _ras(point: np.ndarray) -> str:
-    return f"RAS ({', '.join(f'{value:g}' for value in point.round(1) + 0.0)}) mm"

@@ -7,7 +7,6 @@
 
 import functools
 import logging
-import math
 from dataclasses import dataclass
 
 from torch import Tensor
@@ -16,20 +15,21 @@ from jointrecon_torch import io
 from jointrecon_torch.app.config.keys import about
 from jointrecon_torch.app.config.schema import PET
 from jointrecon_torch.app.loading.files import Files
-from jointrecon_torch.app.loading.pet.activity import NOTABLE_SHARE, Activity
-from jointrecon_torch.app.loading.pet.attenuation import Attenuation
-from jointrecon_torch.app.loading.pet.events import Listed, petsird_list, siemens_list
-from jointrecon_torch.app.loading.pet.placement import Placement
-from jointrecon_torch.app.loading.pet.position import check_overlap, frame_of, given_grid, placement_of
-from jointrecon_torch.app.loading.pet.readout import Bore, Cylinder, Readout, Stack
+from jointrecon_torch.app.loading.lifelike import lifelike_counts
+from jointrecon_torch.app.loading.pet.counts import corrected, fidelity_of, measured
+from jointrecon_torch.app.loading.pet.position import frame_of, given_grid, placement_of
 from jointrecon_torch.app.loading.pet.scanners import Measured, readout_of
-from jointrecon_torch.app.loading.pet.sinogram import Binned
 from jointrecon_torch.app.loading.simulated import TrueImage
-from jointrecon_torch.data.grids import Grid, moved, resampling, spread
+from jointrecon_torch.data.grids import Grid, moved, resampling
+from jointrecon_torch.data.position import Placement
 from jointrecon_torch.model.channel import Channel
-
-_LEAST_PIXELS = 16
-"""Across the default grid of a whole scanner, before it grows to hold the activity."""
+from jointrecon_torch.operators.pet.projector import PETProjector
+from jointrecon_torch.physics.pet.activity import NOTABLE_SHARE, Activity
+from jointrecon_torch.physics.pet.attenuation import Attenuation
+from jointrecon_torch.physics.pet.corrections import with_attenuation
+from jointrecon_torch.physics.pet.readout import Binning, Readout, Stack, check_overlap, grid_of
+from jointrecon_torch.physics.pet.scan import Scan
+from jointrecon_torch.simulation.counts import scanned
 
 _PER_MM = {"1/mm": 1, "1/cm": 10, "1e-4/cm": 1e5}
 """The value of 1/mm in each unit of attenuation."""
@@ -42,23 +42,25 @@ class PETScan:
     """PET data that know where they lie.
 
     Attributes:
+        simulator: The projector that simulated the counts, if any. It is not built again.
         own: The grid that the channel offers for the images. Arrays without a position, such as its truth, lie on it.
         grid: The projector's, centred on the scanner and along its axes.
         follows: Whether the projector's grid is chosen anew to cover that of the images.
     """
 
     name: str
-    data: Binned | Listed
-    readout: Readout
+    table: PET
+    files: Files
+    data: Scan
+    simulator: PETProjector | None
     placement: Placement
-    attenuation: Attenuation | None
     own: Grid
     grid: Grid
     follows: bool
 
     @functools.cached_property
     def activity(self) -> Activity:
-        return self.data.activity()
+        return self.data.rough_activity()
 
     def adopt(self, grid: Grid) -> None:
         """Take the position of the images' grid, if that is this channel's own and the channel has none."""
@@ -75,9 +77,9 @@ class PETScan:
 
     def channel(self, grid: Grid) -> tuple[Channel, Grid]:
         """The channel for images on `grid`, and the grid of its projector."""
-        table, own = self.data.table, self.grid
-        if self.follows and not (isinstance(self.readout, Stack) and grid.same_as(self.own)):
-            own = self.readout.covering(grid, self.placement, table.voxel_size)
+        table, data, own = self.table, self.data, self.grid
+        if self.follows and not (isinstance(data.readout, Stack) and grid.same_as(self.own)):
+            own = data.readout.covering(grid, self.placement, table.voxel_size)
         if (missed := max(self._share_outside(grid), self._share_outside(own))) >= NOTABLE_SHARE:
             _log.warning(
                 "About %.0f %% of the activity that %s sees lies outside the grid, and may pile up at its rim. Give a "
@@ -85,8 +87,8 @@ class PETScan:
                 100 * missed,
                 self.name,
             )
-        if self.attenuation is not None and table.simulate is None:
-            bare = self.activity.share_outside(self.attenuation.grid, Placement())
+        if data.attenuation is not None and table.simulate is None:
+            bare = self.activity.share_outside(data.attenuation.grid, Placement())
             if bare >= NOTABLE_SHARE:
                 _log.warning(
                     "About %.0f %% of the activity that %s sees lies outside the μ-map, where nothing attenuates. "
@@ -94,14 +96,15 @@ class PETScan:
                     100 * bare,
                     self.name,
                 )
-        return self.data.channel(own, self.attenuation), own
+        fidelity = fidelity_of(data, table, self.files)
+        return data.channel(own, table.nonnegative, projector=self.simulator, fidelity=fidelity), own
 
     def _share_outside(self, grid: Grid) -> float:
         return self.activity.share_outside(grid, self.placement) if self._may_miss(grid) else 0
 
     def _may_miss(self, grid: Grid) -> bool:
         """Whether it is known how the grid lies in the scanner, and it is not one that a simulation has filled."""
-        simulated = self.data.table.simulate is not None and (grid.same_as(self.own) or grid.same_as(self.grid))
+        simulated = self.table.simulate is not None and (grid.same_as(self.own) or grid.same_as(self.grid))
         return not simulated and grid.voxel_size is not None and self.placement.located == (grid.affine is not None)
 
 
@@ -172,8 +175,12 @@ class PETFiles:
             attenuation = self._attenuation(own, placement, readout)
         free = not (table.shape or table.affine or self.subject)
         follows = free and (shared is not None or not isinstance(readout, Stack))
-        data = self._data(readout, own, grid, attenuation)
-        scan = PETScan(self.name, data, readout, placement, attenuation, own, grid, follows)
+        if self.contents is None:
+            data, simulator = self._simulated(readout, own, grid, attenuation)
+        else:
+            data, simulator = measured(table, self.files, readout, grid, self.contents), None
+            data = with_attenuation(data, attenuation=attenuation)
+        scan = PETScan(self.name, table, self.files, data, simulator, placement, own, grid, follows)
         if free and shared is None:
             if (larger := scan.activity.holding(grid, placement)) is not grid:
                 scan.grid = readout.covering(larger, placement, larger.spacing)
@@ -194,16 +201,11 @@ class PETFiles:
         return self.files.placed(grid, table) if stack or table.affine or grid.voxel_size is None else grid
 
     def _default_grid(self) -> Grid:
-        """For direct planes, one pixel for each bin."""
         if not isinstance(self.readout, Stack):
-            sizes = spread(self.table.voxel_size or self.readout.sampling, 3, "voxel_size")
-            planes = max(math.ceil(2 * self.readout.half_length / sizes[0] - 1.001), 1)
-            return Grid.of((planes, _LEAST_PIXELS, _LEAST_PIXELS), sizes)
-        if not isinstance(header := self.contents, io.Sinogram) or not header.bin_size:
+            return self.readout.least_grid(self.table.voxel_size)
+        if not isinstance(self.contents, io.Sinogram) or not self.contents.bin_size:
             raise ValueError("needs the image's shape and voxel_size, here or in [grid].")
-        planes, _, bins = header.array.shape
-        sizes = (header.plane_spacing or header.bin_size, header.bin_size, header.bin_size)
-        return Grid.of((planes, bins, bins), sizes) if planes > 1 else Grid.of((bins, bins), sizes[1:])
+        return grid_of(self.contents)
 
     def _attenuation(self, own: Grid, placement: Placement, readout: Readout) -> Attenuation | None:
         if self.mu is None or self.table.attenuation is None:
@@ -223,25 +225,17 @@ class PETFiles:
                 resampling(grid, own)  # It refuses grids that have no relation, and notes those that it centres.
         return Attenuation(mu, placement.seen(grid))
 
-    def _data(self, readout: Readout, own: Grid, grid: Grid, attenuation: Attenuation | None) -> Binned | Listed:
-        table, files, subject, contents = self.table, self.files, self.subject, self.contents
-        if isinstance(contents, io.Events):
-            if not contents.prompts:
-                raise ValueError("the time window holds no prompts. Choose another.")
-            if table.delayeds is not None:
-                raise ValueError("a list has its own delayed events. Leave delayeds out.")
-            if table.fidelity == "gaussian" and not table.histogram:
-                raise ValueError("single events have no Gaussian fidelity. Leave fidelity out.")
-        if isinstance(contents, io.PetsirdEvents) and isinstance(readout, Bore):
-            return petsird_list(table, files, readout, contents)
-        assert isinstance(readout, Stack | Cylinder)
-        if isinstance(contents, io.SiemensEvents) and isinstance(readout, Cylinder) and not table.histogram:
-            return siemens_list(table, files, readout, contents)
-        if contents is not None:
-            return Binned.measured(table, files, readout, grid, contents)
-        assert subject is not None
+    def _simulated(
+        self, readout: Readout, own: Grid, grid: Grid, attenuation: Attenuation | None
+    ) -> tuple[Scan, PETProjector | None]:
+        table, files, subject, simulate = self.table, self.files, self.subject, self.table.simulate
+        assert isinstance(readout, Binning) and subject and simulate and simulate.counts is not None
         if subject.head is None:
-            return Binned.simulated(table, files, readout, grid, moved(subject.image, own, grid), attenuation)
+            blank = Scan.of(readout, files.array(0.0).expand(readout.data_shape(grid)), table.fwhm)
+            blank = with_attenuation(corrected(blank, table, files), attenuation=attenuation)
+            return scanned(blank, moved(subject.image, own, grid), grid, simulate.counts, simulate.seed)
         if not own.same_as(grid):
             raise ValueError("a lifelike phantom is scanned as its array lies. Leave out orientation.")
-        return Binned.lifelike(table, files, readout, subject.head)
+        made = lifelike_counts(subject.head, table, readout.scanner)
+        counts, factors, background = (t.to(files.precision) for t in (made.counts, made.factors, made.background))
+        return Scan(readout, counts, factors, background, table.fwhm), None

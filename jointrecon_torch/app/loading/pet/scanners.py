@@ -10,9 +10,9 @@ from jointrecon_torch.app.config.keys import Source, about
 from jointrecon_torch.app.config.schema import PET
 from jointrecon_torch.app.config.schema import Scanner as ScannerTable
 from jointrecon_torch.app.loading.files import Files
-from jointrecon_torch.app.loading.pet.readout import Bore, Cylinder, Readout, Stack
 from jointrecon_torch.operators.pet.cylinder import CylindricalScanner
 from jointrecon_torch.operators.pet.scanners import ParallelScanner, RingScanner, Scanner
+from jointrecon_torch.physics.pet.readout import Bore, Cylinder, Readout, Stack, ring_of
 
 Measured = io.Image | io.Sinogram | io.Events
 
@@ -50,7 +50,7 @@ def readout_of(table: PET, contents: Measured | None, files: Files) -> Readout:
     elif own is not None and (oblique or table.span or table.normalisation or header.randoms is not None):
         return Cylinder.around(own)
     else:
-        scanner = _ring_of(header)
+        scanner = ring_of(header)
     if table.normalisation is not None:
         raise ValueError('normalisation needs a whole scanner, such as scanner = { kind = "mmr", span = 11 }.')
     planes = None if contents is None else math.prod(contents.array.squeeze().shape[:-2])
@@ -72,21 +72,3 @@ def _given(table: ScannerTable, files: Files) -> Scanner | CylindricalScanner:
 
 def _of_header(files: Files, file: str) -> CylindricalScanner:
     return io.read_scanner(files.path(Source(file=file)))
-
-
-def _ring_of(header: io.Sinogram) -> Scanner | CylindricalScanner:
-    """The lines within one of a header's direct planes."""
-    views, bins = header.array.shape[-2:]
-    if header.arc_corrected and header.bin_size:
-        return ParallelScanner(views, bins, header.bin_size, math.degrees(header.angles[0]))
-    radius, detectors = header.ring_radius, header.detectors
-    if header.arc_corrected or not radius or not detectors or detectors % (2 * views):
-        raise ValueError("the header lacks the scanner's geometry. Give scanner.")
-    gaps, mashing = header.scanner.gap_period if header.scanner else None, detectors // (2 * views)
-    # The first angle is that of the middle one of the views that are summed.
-    offset = round(math.degrees(header.angles[0] - (mashing - 1) * math.pi / detectors), 9)
-    if mashing == 1 and not offset:
-        return RingScanner(radius, detectors, bins, gaps)
-    return CylindricalScanner(
-        radius, detectors, bins, 1, 1.0, max_ring_difference=0, mashing=mashing, view_offset=offset, gap_period=gaps
-    )

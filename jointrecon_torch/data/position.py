@@ -11,6 +11,20 @@ from jointrecon_torch.data.grids import Grid
 _ROUNDING = 1e-3
 """In voxels."""
 
+_TOWARDS = {"R": (1, 0, 0), "L": (-1, 0, 0), "A": (0, 1, 0), "P": (0, -1, 0), "S": (0, 0, 1), "I": (0, 0, -1)}
+
+_AXES = {
+    "HFS": "IPL",
+    "HFP": "IAR",
+    "HFDL": "ILA",
+    "HFDR": "IRP",
+    "FFS": "SPR",
+    "FFP": "SAL",
+    "FFDL": "SLP",
+    "FFDR": "SRA",
+}
+"""For DICOM's patient positions, where the planes (out of the bore), rows (down) and columns (right) run to."""
+
 
 @dataclass(frozen=True, eq=False)
 class Placement:
@@ -36,8 +50,12 @@ class Placement:
         if ndim == 1:
             raise ValueError(f"a PET image is (rows, columns) or (planes, rows, columns), not {grid.shape}.")
         axes = frame[:3, [2, 0, 1] if ndim == 2 else [0, 1, 2]]
-        centre = frame[:3, :ndim] @ (np.array(grid.shape) - 1) / 2 + frame[:3, 3]
-        return cls.of(axes / np.linalg.norm(axes, axis=0), centre, grid.affine is not None)
+        return cls.of(axes / np.linalg.norm(axes, axis=0), grid.centre, grid.affine is not None)
+
+    @classmethod
+    def with_origin(cls, axes: np.ndarray, height: float) -> "Placement":
+        """The scanner on whose axis the origin of RAS lies, `height` mm along the planes from its centre."""
+        return cls.of(axes, -height * axes[:, 0])
 
     @property
     def axes(self) -> np.ndarray:
@@ -75,6 +93,10 @@ class Placement:
         sizes = np.linalg.norm(steps, axis=0)
         return sizes[_closest_axes(steps / sizes)]
 
+    def height_of(self, point: np.ndarray) -> float:
+        """How many mm along the planes a point in RAS lies from the centre."""
+        return float((point - self.centre) @ self.axes[:, 0])
+
     def span_of(self, grid: Grid) -> np.ndarray:
         """`(2, 3)`: the least and the greatest mm that the grid reaches along the planes, rows and columns."""
         frame = self.seen(grid).frame()
@@ -90,6 +112,16 @@ class Placement:
         counts = np.ceil(2 * np.minimum(abs(self.span_of(grid)).max(0), reach) / voxel_size - _ROUNDING).clip(min=1)
         odd = np.rint(2 * self.seen(grid).frame()[:3, 3] / voxel_size) % 2 == 0
         return [int(count) for count in counts + (counts % 2 != odd)]
+
+
+def axes_of(orientation: str) -> np.ndarray:
+    """The RAS directions of the planes, rows and columns, as the columns of a matrix."""
+    return np.array([_TOWARDS[letter] for letter in _AXES[orientation]], float).T
+
+
+def in_words(point: np.ndarray) -> str:
+    """A point in RAS, for messages."""
+    return f"RAS ({', '.join(f'{value:g}' for value in point.round(1) + 0.0)}) mm"
 
 
 def _closest_axes(cosines: np.ndarray) -> list[int]:

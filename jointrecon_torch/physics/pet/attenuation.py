@@ -7,12 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from jointrecon_torch.app.loading.pet.placement import Placement
-from jointrecon_torch.app.loading.pet.readout import Binning, Readout
 from jointrecon_torch.data.grids import Grid, bounds, moved
+from jointrecon_torch.data.position import Placement
 from jointrecon_torch.operators.pet.lines import LineProjector
 from jointrecon_torch.operators.pet.projector import PETProjector
 from jointrecon_torch.operators.pet.scanners import ParallelScanner
+from jointrecon_torch.physics.pet.readout import Binning, Readout
 
 _SCANNER = Placement()
 

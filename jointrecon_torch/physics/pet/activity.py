@@ -9,12 +9,15 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from jointrecon_torch._core.tensors import safe_divide
-from jointrecon_torch.app.loading.pet.placement import Placement
 from jointrecon_torch.data.grids import Grid
+from jointrecon_torch.data.position import Placement
+from jointrecon_torch.operators.pet.cylinder import CylindricalScanner
 from jointrecon_torch.operators.pet.projector import PETProjector
 from jointrecon_torch.operators.pet.scanners import ParallelScanner
+from jointrecon_torch.physics.pet.readout import Binning, Bore, Cylinder
 
 NOTABLE_SHARE = 0.01
 """Of the activity. Less than this outside a grid is within the error of the estimate."""
@@ -54,24 +57,29 @@ class Activity:
         return cls(points, shares[shares != 0], pixel)
 
     @classmethod
-    def of(
-        cls, lines: tuple[np.ndarray, np.ndarray], sums: list[np.ndarray], along: np.ndarray, plane_spacing: float
-    ) -> "Activity":
-        """From the counts, factors and background summed over the planes, and the net counts of each direct plane.
-
-        `lines` are the angle and the offset of each bin; they and the `sums` are `(views, bins)`.
-        """
-        angle, offset = lines
+    def of_sinogram(cls, readout: Binning, counts: Tensor, factors: Tensor, background: Tensor) -> "Activity":
+        """From counts `([[time of flight,] planes,] views, bins)`, and factors and a background that broadcast."""
+        scanner, planes, apart = readout.scanner, (1, *counts.shape)[-3], readout.plane_spacing
+        parts = [part.expand_as(counts) for part in (counts, factors, background)]
+        sums = [(part.sum(tuple(range(part.ndim - 2))) if part.ndim > 2 else part).numpy() for part in parts]
+        counts, factors, background = (part.sum((-2, -1)).reshape(-1, planes).sum(0) for part in parts)
+        along, (angle, offset) = safe_divide(counts - background, factors).numpy(), scanner.lines()
+        if isinstance(scanner, CylindricalScanner):
+            pairs, lines = scanner.lines_per_bin()
+            angle, offset, sums[1] = angle.mean(1), offset.mean(1), sums[1] * lines
+            if isinstance(readout, Cylinder):  # Segment 0 alone says at which height the activity is.
+                along = (along / pairs.ravel())[: scanner.segment_sizes[0]]
+                apart = scanner.ring_spacing / (1 if scanner.segments[0] == (0, 0) else 2)
         pixel = max(2 * float(abs(offset).max()), 1e-3) / (_PIXELS - 1)
         coarse = _coarse(angle, offset, pixel)
         counts, factors, background, lit = (
             torch.from_numpy(np.bincount(coarse, part.ravel(), _VIEWS * _PIXELS)).view(_VIEWS, _PIXELS).clamp(min=0)
             for part in (*sums, sums[1] > 0)
         )
-        return cls._product(_rough_image(counts, factors, background, lit), pixel, along, plane_spacing)
+        return cls._product(_rough_image(counts, factors, background, lit), pixel, along, apart or 1)
 
     @classmethod
-    def of_events(cls, start: np.ndarray, end: np.ndarray, half_length: float, plane_spacing: float) -> "Activity":
+    def of_events(cls, readout: Bore, start: np.ndarray, end: np.ndarray) -> "Activity":
         """From the ends of the events' lines, `(n, 3)` in mm. All lines are taken to be about equally efficient."""
         stride = math.ceil(len(start) / _MOST_EVENTS)
         middle, run = (start[::stride] + end[::stride]) / 2, end[::stride] - start[::stride]
@@ -85,7 +93,8 @@ class Activity:
         across = _rough_image(counts.view(_VIEWS, _PIXELS), density, 0 * density, density)
         # Only the flattest lines say at which height their event was. Direct lines lie in the middle of a plane.
         flat = abs(run[:, 0]) <= np.quantile(abs(run[:, 0]), 0.15)
-        planes = 2 * math.ceil(half_length / plane_spacing) + 1
+        plane_spacing = readout.plane_spacing
+        planes = 2 * math.ceil(readout.half_length / plane_spacing) + 1
         along = np.bincount(np.rint(middle[flat, 0] / plane_spacing).astype(int) + planes // 2, minlength=planes)
         return cls._product(across, pixel, along.astype(float), plane_spacing)
 
@@ -130,7 +139,7 @@ def _projector() -> PETProjector:
     return PETProjector(ParallelScanner(_VIEWS, _PIXELS, 1.0), (_PIXELS, _PIXELS)).to(torch.float64)
 
 
-def _rough_image(counts: torch.Tensor, factors: torch.Tensor, known: torch.Tensor, lit: torch.Tensor) -> np.ndarray:
+def _rough_image(counts: Tensor, factors: Tensor, known: Tensor, lit: Tensor) -> np.ndarray:
     """MLEM on the rough sinogram, each of whose bins sums `lit` lines and has a `known` background."""
     # Randoms that the config leaves out are about even, so they are the level at the emptiest distance from the axis.
     levels = ((counts - known) / lit)[:, 1:-1].nanmedian(0).values.nan_to_num(math.inf)

@@ -9,16 +9,20 @@ import numpy as np
 from torch import Tensor
 
 from jointrecon_torch._core.tensors import Shape
-from jointrecon_torch.app.loading.pet.placement import Placement
+from jointrecon_torch.data.contents import Sinogram
 from jointrecon_torch.data.grids import Grid, spread
+from jointrecon_torch.data.position import Placement, in_words
 from jointrecon_torch.operators.base import LinearOperator
 from jointrecon_torch.operators.pet.cylinder import CylindricalScanner
 from jointrecon_torch.operators.pet.projector import PETProjector
-from jointrecon_torch.operators.pet.scanners import Scanner
+from jointrecon_torch.operators.pet.scanners import ParallelScanner, RingScanner, Scanner
 from jointrecon_torch.operators.resample import Resample
 
 _NEARLY = 0.9
 """Voxels down to this share of the scanner's sampling are kept, such as the mMR's usual 2.086 mm for 2.088."""
+
+_LEAST_PIXELS = 16
+"""Across the default grid of a whole scanner, before it grows to hold the activity."""
 
 
 @dataclass(frozen=True)
@@ -125,6 +129,12 @@ class Bore:
             raise ValueError(f"a whole scanner sees a volume (planes, rows, columns), but the image has {grid}.")
         return self
 
+    def least_grid(self, voxel_size: Sequence[float] | None = None) -> Grid:
+        """A narrow grid as long as the scanner, which is to grow until it holds the activity. Sizes are in mm."""
+        sizes = spread(voxel_size or self.sampling, 3, "voxel_size")
+        planes = max(math.ceil(2 * self.half_length / sizes[0] - 1.001), 1)
+        return Grid.of((planes, _LEAST_PIXELS, _LEAST_PIXELS), sizes)
+
     def covering(self, grid: Grid, placement: Placement, voxel_size: Sequence[float] | None = None) -> Grid:
         """The projector's grid for images on `grid`. Voxels finer than the scanner's sampling would only cost time."""
         sizes = placement.voxels_of(grid)
@@ -171,3 +181,39 @@ def as_operator(projector: PETProjector, grid: Grid) -> LinearOperator:
         return projector
     lift = Resample(grid.shape, np.eye(4), projector.shape, np.eye(4)[:, [2, 0, 1, 3]])
     return projector @ lift.to(projector.factors.dtype)
+
+
+def ring_of(header: Sinogram) -> Scanner | CylindricalScanner:
+    """The lines within one of a header's direct planes."""
+    views, bins = header.array.shape[-2:]
+    if header.arc_corrected and header.bin_size:
+        return ParallelScanner(views, bins, header.bin_size, math.degrees(header.angles[0]))
+    radius, detectors = header.ring_radius, header.detectors
+    if header.arc_corrected or not radius or not detectors or detectors % (2 * views):
+        raise ValueError("the header lacks the scanner's geometry. Give scanner.")
+    gaps, mashing = header.scanner.gap_period if header.scanner else None, detectors // (2 * views)
+    # The first angle is that of the middle one of the views that are summed.
+    offset = round(math.degrees(header.angles[0] - (mashing - 1) * math.pi / detectors), 9)
+    if mashing == 1 and not offset:
+        return RingScanner(radius, detectors, bins, gaps)
+    return CylindricalScanner(
+        radius, detectors, bins, 1, 1.0, max_ring_difference=0, mashing=mashing, view_offset=offset, gap_period=gaps
+    )
+
+
+def grid_of(header: Sinogram) -> Grid:
+    """For direct planes whose bins have a size: one pixel for each bin."""
+    assert header.bin_size
+    planes, _, bins = header.array.shape
+    sizes = (header.plane_spacing or header.bin_size, header.bin_size, header.bin_size)
+    return Grid.of((planes, bins, bins), sizes) if planes > 1 else Grid.of((bins, bins), sizes[1:])
+
+
+def check_overlap(placement: Placement, readout: Readout, grid: Grid, name: str) -> None:
+    """Refuse an image that lies wholly outside the scanner."""
+    (low, high), radius = placement.span_of(grid), readout.radius
+    if (np.maximum(low, -high) >= [readout.half_length, radius, radius]).any():
+        raise ValueError(
+            f"{name}, centred at {in_words(grid.centre)}, lies outside the scanner, centred at "
+            f"{in_words(placement.centre)}. Give scanner_centre in the coordinates of that image."
+        )

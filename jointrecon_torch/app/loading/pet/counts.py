@@ -1,0 +1,135 @@
+"""The counts that a PET table names, with the corrections that its keys ask for."""
+
+import torch
+from torch import Tensor
+
+from jointrecon_torch import io
+from jointrecon_torch._core.tensors import Shape, check_broadcasts, check_nonnegative
+from jointrecon_torch.app.config.keys import Source, about
+from jointrecon_torch.app.config.schema import PET
+from jointrecon_torch.app.loading.files import Files
+from jointrecon_torch.app.loading.gaussian import weighted
+from jointrecon_torch.app.loading.pet.scanners import Measured
+from jointrecon_torch.data.grids import Grid
+from jointrecon_torch.model.fidelities import Gaussian
+from jointrecon_torch.physics.pet import corrections
+from jointrecon_torch.physics.pet.events import DetectorEvents, SinogramEvents
+from jointrecon_torch.physics.pet.readout import Binning, Cylinder, Readout
+from jointrecon_torch.physics.pet.scan import Scan
+from jointrecon_torch.physics.pet.sinograms import check_gaps, gaussian_fidelity, is_fractional
+
+
+def measured(table: PET, files: Files, readout: Readout, grid: Grid, contents: Measured) -> Scan:
+    """Everything is checked here, before the projector is built, since that can take a while."""
+    if isinstance(contents, io.Events):
+        _check_list(table, contents)
+    scan, randoms = _uncorrected(table, files, readout, grid, contents)
+    return corrected(scan, table, files, randoms)
+
+
+def corrected(scan: Scan, table: PET, files: Files, randoms: Tensor | io.Randoms | None = None) -> Scan:
+    """With the table's factors and background. `randoms` are those of the data's own delayed events."""
+    shape = scan.shape
+
+    def array(source: Source | float, name: str) -> Tensor:
+        values = files.array(source)
+        values = values.squeeze(0) if values.ndim > len(shape) else values
+        check_nonnegative(values, name)
+        check_broadcasts(values, shape, name)
+        return values
+
+    for factor in table.factors or ():
+        scan = corrections.with_factors(scan, factors=array(factor, "factors"))
+    if table.normalisation is not None:
+        with about("normalisation"):
+            scan = corrections.with_normalisation(scan, normalisation=_normalisation(table.normalisation, files))
+    if randoms is not None:
+        scan = corrections.with_randoms(scan, randoms=randoms)
+    if table.randoms is not None:
+        scan = corrections.with_randoms(scan, randoms=array(table.randoms, "randoms"))
+    if table.scatter is not None:
+        scan = corrections.with_scatter(scan, scatter=array(table.scatter, "scatter"))
+    if table.delayeds is not None:
+        scan = corrections.with_delayeds(scan, delayeds=array(table.delayeds, "delayeds"), fwhm=table.delayeds_fwhm)
+    return scan
+
+
+def fidelity_of(scan: Scan, table: PET, files: Files) -> Gaussian | None:
+    """None for the scan's own Poisson likelihood."""
+    if table.fidelity != "gaussian":
+        return None
+    assert isinstance(scan.counts, Tensor)
+    if table.variance is not None:
+        return weighted(scan.counts - scan.background, table, files)
+    return gaussian_fidelity(scan.counts, scan.background, scan.factors > 0)
+
+
+def _uncorrected(
+    table: PET, files: Files, readout: Readout, grid: Grid, contents: Measured
+) -> tuple[Scan, Tensor | io.Randoms | None]:
+    """The counts, and the randoms of the delayed events in their own file, unless the table gives others."""
+    own = table.randoms is None and table.delayeds is None
+    counts: Tensor | SinogramEvents
+    if isinstance(contents, io.PetsirdEvents):
+        pairs, detectors = contents.pairs(), contents.detectors
+        efficiencies = files.tensor(detectors.efficiency(pairs), "The efficiencies")
+        scan = Scan.of(readout, DetectorEvents(detectors.lines(pairs), efficiencies, detectors), table.fwhm)
+        return scan, files.tensor(contents.background(pairs), "randoms") if own else None
+    assert isinstance(readout, Binning)
+    if isinstance(contents, io.SiemensEvents) and not table.histogram:
+        assert isinstance(readout, Cylinder)
+        lines = io.Lines(*contents.scanner.endpoints(*(bins := contents.bins())))
+        counts = SinogramEvents(lines, files.array(1.0), bins, contents.scanner, readout.scanner)
+    else:
+        counts = _sinogram(contents, readout, readout.data_shape(grid), table, files)
+        check_gaps(counts, readout.scanner)
+    return Scan.of(readout, counts, table.fwhm), _own_randoms(contents) if own else None
+
+
+def _own_randoms(contents: Measured) -> io.Randoms | None:
+    if isinstance(contents, io.SiemensEvents):
+        return contents.randoms()
+    if isinstance(contents, io.Sinogram) and contents.randoms is not None and contents.scanner is not None:
+        return io.Randoms.from_sinogram(contents.scanner, contents.randoms)
+    return None
+
+
+def _check_list(table: PET, events: io.Events) -> None:
+    if not events.prompts:
+        raise ValueError("the time window holds no prompts. Choose another.")
+    if table.delayeds is not None:
+        raise ValueError("a list has its own delayed events. Leave delayeds out.")
+    if table.fidelity == "gaussian" and not table.histogram:
+        raise ValueError("single events have no Gaussian fidelity. Leave fidelity out.")
+    if isinstance(events, io.PetsirdEvents) and any(isinstance(factor, Source) for factor in table.factors or ()):
+        raise ValueError("PETSIRD holds its own efficiencies, so factors takes only numbers, such as the scan time.")
+
+
+def _sinogram(contents: Measured, readout: Binning, shape: Shape, table: PET, files: Files) -> Tensor:
+    if isinstance(contents, io.Events):
+        assert isinstance(contents, io.SiemensEvents) and isinstance(readout, Cylinder)
+        return torch.from_numpy(contents.histogram(readout.scanner)).to(files.precision)
+    array = contents.array
+    if array.squeeze().shape != tuple(n for n in shape if n > 1):
+        raise ValueError(
+            f"the sinogram has the shape {array.shape}, but the scanner and the image need {shape}: "
+            f"({'time of flight, planes,' if len(shape) == 4 else '[planes,]'} views, bins)."
+        )
+    if array.dtype.kind == "c":
+        raise ValueError('the sinogram is complex. For k-space use type = "mri".')
+    counts = files.tensor(array, "the sinogram")
+    negative = bool(counts.min() < 0)
+    if table.fidelity != "gaussian" and (negative or (table.fidelity is None and is_fractional(counts))):
+        raise ValueError(
+            f"the sinogram has {'negative' if negative else 'fractional'} values, so it is corrected. "
+            'Give the raw counts, or set fidelity = "gaussian" for a weighted Gaussian fidelity.'
+        )
+    return counts.reshape(shape)
+
+
+def _normalisation(source: Source, files: Files) -> io.Normalisation:
+    if not isinstance(contents := files.read(source), io.Normalisation):
+        raise ValueError(
+            f"{source.file} is not a normalisation of components. A sinogram of efficiencies goes into factors."
+        )
+    return contents
