@@ -8,14 +8,14 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from jointrecon_torch.app.experiment import Experiment, load
-    from jointrecon_torch.app.loading.mri.channel import mri_channel
+    from jointrecon_torch.physics.mri.channel import mri_channel
 
 __all__ = ["Experiment", "load", "mri_channel"]
 
-_MODULES = {"Experiment": "experiment", "load": "experiment", "mri_channel": "loading.mri.channel"}
+_MODULES = {"Experiment": "app.experiment", "load": "app.experiment", "mri_channel": "physics.mri.channel"}
 
 
 def __getattr__(name: str) -> Any:
     if name not in _MODULES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(importlib.import_module(f"{__name__}.{_MODULES[name]}"), name)
+    return getattr(importlib.import_module(f"jointrecon_torch.{_MODULES[name]}"), name)

@@ -10,6 +10,7 @@ import torch
 from torch import nn
 
 from jointrecon_torch._core.tensors import check_device
+from jointrecon_torch.analysis.reference import Reference
 from jointrecon_torch.app.config.arguments import arguments_of, method_of, with_parameters
 from jointrecon_torch.app.config.keys import about
 from jointrecon_torch.app.config.reading import read_config, write_config
@@ -17,7 +18,7 @@ from jointrecon_torch.app.config.schema import Config, Geometry, Picture
 from jointrecon_torch.app.loading.files import Files
 from jointrecon_torch.app.loading.images import InputImage, image_on_grid
 from jointrecon_torch.app.loading.network import Network
-from jointrecon_torch.app.loading.references import Reference, references_of
+from jointrecon_torch.app.loading.references import references_of
 from jointrecon_torch.app.loading.scans import layout_of, on_grid
 from jointrecon_torch.app.loading.simulated import make_phantom, subject_of
 from jointrecon_torch.data.grids import Grid, moved

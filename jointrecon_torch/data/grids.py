@@ -14,6 +14,9 @@ from jointrecon_torch.operators.resample import Resample
 _ROUNDING = 1e-3
 """In voxels, as in `Resample`: affines are stored in single precision, so grids line up only this closely."""
 
+_FINER = 0.99
+"""A grid is finer if its voxels have at most this share of the volume. Headers round sizes by far less than 1 %."""
+
 _log = logging.getLogger(__name__)
 
 
@@ -55,6 +58,11 @@ class Grid:
         """Of a voxel: `(3,)`, in mm in the coordinates of `frame`."""
         frame = self.frame()
         return np.asarray(frame[:3, : len(self.shape)] @ np.asarray(index) + frame[:3, 3])
+
+    @property
+    def voxel_volume(self) -> float:
+        """In mm³, or in mm² for a slice."""
+        return math.prod(self.spacing)
 
     def frame(self) -> np.ndarray:
         """The affine, or else one that puts the grid's centre at the origin."""
@@ -99,6 +107,12 @@ class Grid:
             columns = [*range(len(self.shape)), 3]
             return np.allclose(self.affine[:, columns], other.affine[:, columns], atol=1e-4)
         return None in (self.voxel_size, other.voxel_size) or np.allclose(self.spacing, other.spacing, 1e-3)
+
+    def is_finer_than(self, other: "Grid") -> bool:
+        """Whether it has smaller voxels, and it is known how the two lie to each other."""
+        related = len(self.shape) == len(other.shape) and (self.affine is None) == (other.affine is None)
+        sized = self.voxel_size is not None and other.voxel_size is not None
+        return related and sized and self.voxel_volume <= _FINER * other.voxel_volume
 
     def within(self, other: "Grid") -> np.ndarray:
         """The mask of the voxels whose centres lie in the other grid's field of view. It is never empty."""
@@ -147,7 +161,7 @@ def finest(grids: Sequence[Grid]) -> Grid:
     """The first grid with the smallest voxels, among those that say most about where they lie."""
     return min(
         grids,
-        key=lambda g: (g.affine is None, g.voxel_size is None, round(math.log(math.prod(g.spacing)), 3)),
+        key=lambda g: (g.affine is None, g.voxel_size is None, round(math.log(g.voxel_volume), 3)),
     )
 
 

@@ -9,8 +9,8 @@ from pathlib import Path
 from jointrecon_torch.data.contents import Image, KSpace, Sinogram
 from jointrecon_torch.data.events import Events
 from jointrecon_torch.data.refusals import ChoiceNeeded, MissingData, Refusal, Unsupported
-from jointrecon_torch.io import hdf5, matlab, npy
-from jointrecon_torch.io.images import dicom, minc, nifti
+from jointrecon_torch.io import hdf5
+from jointrecon_torch.io.images import dicom, matlab, minc, nifti, npy
 from jointrecon_torch.io.interfile import reading as interfile
 from jointrecon_torch.io.mri import cfl, twix
 from jointrecon_torch.io.pet import petsird_list

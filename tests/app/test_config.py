@@ -13,7 +13,8 @@ from jointrecon_torch.app.config import schema
 from jointrecon_torch.app.config.arguments import arguments_of, file_stems
 from jointrecon_torch.app.config.keys import Source
 from jointrecon_torch.app.config.reading import parse_config, read_config, tables
-from jointrecon_torch.app.loading.files import Files, _part
+from jointrecon_torch.app.loading.files import Files
+from jointrecon_torch.data.parts import part_of
 from tests.app.cases import phantom_config, write
 
 ROOT = Path(__file__).parents[2]
@@ -152,7 +153,7 @@ def test_a_part_of_a_volume_keeps_each_voxel_in_its_place(items, random):
     affine = np.array([[0, 2, 0, 5], [-1, 0, 0.5, 6], [0, 0, 3, 7], [0, 0, 0, 1.0]])
     volume = jr.io.Image(np.arange(120).reshape(4, 5, 6), affine, (1, 2, 3))
     kept = sum(":" in item for item in items)
-    part = _part(volume, ", ".join(items), random.sample(range(kept), kept))
+    part = part_of(volume, ", ".join(items), random.sample(range(kept), kept))
     for index, value in np.ndenumerate(part.array):
         here = part.affine @ [*(*index, 0, 0)[:3], 1]
         np.testing.assert_allclose(here, affine @ [*np.unravel_index(value, (4, 5, 6)), 1])

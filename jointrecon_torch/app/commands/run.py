@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
+from jointrecon_torch.analysis.checks import Check
 from jointrecon_torch.app.commands.progress import Watcher
 from jointrecon_torch.app.commands.resuming import INTERRUPTED, RunTask, claim_anew, claim_resumed, finished_result
 from jointrecon_torch.app.commands.state_file import StateFile
@@ -16,7 +17,7 @@ from jointrecon_torch.app.config.schema import Config
 from jointrecon_torch.app.experiment import Experiment, build
 from jointrecon_torch.app.output import Saved, Writer, check_writable, text_writer
 from jointrecon_torch.app.provenance import code_digest
-from jointrecon_torch.app.report.checks import Check, checks_of
+from jointrecon_torch.app.report.checks import checks_of
 from jointrecon_torch.app.report.metrics import metrics_of
 from jointrecon_torch.app.report.run_page import report_html
 from jointrecon_torch.app.signals import uninterrupted

@@ -1,7 +1,6 @@
 """Turns a config's file names into arrays and grids."""
 
-import re
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +12,7 @@ from jointrecon_torch._core.tensors import check_finite, to_tensor, with_precisi
 from jointrecon_torch.app.config.keys import Source, about
 from jointrecon_torch.app.config.schema import Geometry
 from jointrecon_torch.data.grids import Grid
+from jointrecon_torch.data.parts import part_of
 
 
 @dataclass(frozen=True)
@@ -35,7 +35,7 @@ class Files:
         with about(source.file):
             if not isinstance(contents, io.Image):
                 raise ValueError("index and axes apply to images and plain arrays, not to raw scanner data.")
-            return _part(contents, source.index, source.axes)
+            return part_of(contents, source.index, source.axes)
 
     def tensor(self, array: np.ndarray | Tensor, name: str) -> Tensor:
         tensor = with_precision(to_tensor(array, name), self.precision)
@@ -59,7 +59,7 @@ class Files:
             if not 1 <= contents.array.ndim <= 3:
                 raise ValueError(f"its shape {contents.array.shape} is not an image's. Choose a part with index.")
             if contents.array.ndim == 3 and contents.array.shape[-1] == 1:  # How NIfTI stores a slice.
-                contents = _part(contents, ":, :, 0", None)
+                contents = part_of(contents, ":, :, 0", None)
             grid = Grid.of(contents.array.shape, contents.voxel_size, contents.affine)
         return self.tensor(contents.array, source.file), grid
 
@@ -78,45 +78,3 @@ class Files:
         if table.affine is not None:
             return Grid.of(grid.shape, table.voxel_size, self.affine(table.affine))
         return Grid.of(grid.shape, table.voxel_size or grid.voxel_size, grid.affine)
-
-
-def _part(image: io.Image, index: str | None, axes: list[int] | None) -> io.Image:
-    """`array[index].transpose(axes)`, with the geometry that goes with it."""
-    shape = image.array.shape
-    items = _parse_index(index) if index is not None else []
-    try:
-        array = image.array[tuple(items)]
-    except IndexError:
-        raise ValueError(f"the index {index!r} does not fit the shape {shape}.") from None
-    kept = [axis for axis in range(len(shape)) if axis >= len(items) or isinstance(items[axis], slice)]
-    if axes is not None:
-        if sorted(axes) != list(range(array.ndim)):
-            raise ValueError(f"axes must list each of 0 to {array.ndim - 1} once, not {axes}.")
-        array, kept = array.transpose(axes), [kept[axis] for axis in axes]
-    array = array.copy()
-    if not array.size or not kept:
-        raise ValueError(f"the index {index!r} leaves no array of the shape {shape}.")
-    names = image.axes and tuple(image.axes[axis] for axis in kept)
-    if max(kept) > 2:
-        return io.Image(array, axes=names)
-
-    starts, steps = np.zeros(3), np.ones(3)
-    for axis, item in enumerate(items[:3]):
-        taken = range(shape[axis])[item]
-        starts[axis], steps[axis] = (taken.start, taken.step) if isinstance(taken, range) else (taken, 1)
-    sizes = image.voxel_size and tuple(image.voxel_size[axis] * abs(float(steps[axis])) for axis in kept)
-    if image.affine is None:
-        return io.Image(array, None, sizes, names)
-    to_whole = np.eye(4)
-    to_whole[:3, :3], to_whole[:3, 3] = np.diag(steps)[:, [*kept, *sorted({0, 1, 2} - set(kept))]], starts
-    return replace(image, array=array, affine=image.affine @ to_whole, voxel_size=sizes)
-
-
-def _parse_index(text: str) -> list[int | slice]:
-    items: list[int | slice] = []
-    for item in text.replace(" ", "").split(","):
-        if not re.fullmatch(r"-?\d+|(-?\d+)?(:(-?\d+)?){1,2}", item):
-            raise ValueError(f'the index {text!r} is not a list of numbers and slices, such as "170, ::-1, 8:24".')
-        numbers = [int(number) if number else None for number in item.split(":")]
-        items.append(slice(*numbers) if ":" in item else int(item))
-    return items

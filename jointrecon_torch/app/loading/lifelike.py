@@ -1,6 +1,5 @@
 """The data of a config whose phantom is lifelike. They come from its fine grid, whatever the channel's type."""
 
-import math
 from typing import Any
 
 from torch import Tensor
@@ -9,10 +8,10 @@ from jointrecon_torch.app.config.keys import Table
 from jointrecon_torch.app.config.schema import MRI, PET, PhantomTable, Picture, Simulate
 from jointrecon_torch.app.loading.files import Files
 from jointrecon_torch.data.grids import Grid, spread
-from jointrecon_torch.operators.blur import GaussianBlur
 from jointrecon_torch.operators.pet.cylinder import CylindricalScanner
 from jointrecon_torch.operators.pet.scanners import Scanner
 from jointrecon_torch.simulation import LifelikePhantom, lifelike_phantom
+from jointrecon_torch.simulation.lifelike.images import activity_image
 from jointrecon_torch.simulation.lifelike.scan import RANDOMS, SCATTER, PETData, pet_data, true_blur
 
 
@@ -65,12 +64,8 @@ def lifelike_signal(head: LifelikePhantom, table: MRI | Picture) -> Tensor:
         return head.band_limited_mri()
     if not isinstance(table, Picture):
         raise ValueError('of a lifelike phantom, an MRI scan does not see the activity. Leave out phantom = "pet".')
-    # The channel's operator applies the nominal blur, and the squares of Gaussians' widths add up.
-    pairs = list(zip(_true_fwhm(head, table), spread(table.fwhm, head.pet.ndim, "fwhm"), strict=True))
-    if any(true < nominal for true, nominal in pairs):
-        raise ValueError("for an image, true_fwhm must be at least fwhm.")
-    rest = GaussianBlur(head.grid.shape, [math.sqrt(t**2 - n**2) for t, n in pairs], head.fine_voxel_size)
-    return head.grid.averaged(rest(_moved(head, simulate).fine_pet))
+    true, nominal = _true_fwhm(head, table), spread(table.fwhm, head.pet.ndim, "fwhm")
+    return activity_image(_moved(head, simulate), true, nominal)
 
 
 def _moved(head: LifelikePhantom, simulate: Simulate) -> LifelikePhantom:

@@ -1,15 +1,11 @@
 """Chooses the grid on which a coarse image is sharpened with a finer prior."""
 
 import logging
-import math
 from collections.abc import Mapping
 
 from jointrecon_torch.app.config.keys import about
 from jointrecon_torch.app.config.schema import Config, Geometry, Picture
 from jointrecon_torch.data.grids import Grid, bounds, finest
-
-_FINER = 0.99
-"""A prior is finer if its voxels have at most this share of the volume. Headers round sizes by far less than 1 %."""
 
 _log = logging.getLogger(__name__)
 
@@ -23,10 +19,10 @@ def on_prior_grid(config: Config, scans: Mapping[str, Grid], priors: Mapping[str
     if config.grid is not None or not _is_wanted(config):
         return config
     own = finest(list(scans.values()))
-    finer = {name: grid for name, grid in priors.items() if _is_finer(grid, own)}
+    finer = {name: grid for name, grid in priors.items() if grid.is_finer_than(own)}
     if not finer:
         return config
-    name, prior = min(finer.items(), key=lambda item: math.prod(item[1].spacing))
+    name, prior = min(finer.items(), key=lambda item: item[1].voxel_volume)
     with about(f"priors.{name}"):
         grid = prior.cropped(bounds(prior.within(own)))
     if grid.affine is None:
@@ -53,10 +49,3 @@ def _is_wanted(config: Config) -> bool:
     automatic = any(config.setting(name, "alpha") is None for name in config.channels)
     has_maps = any(isinstance(weight, str) for weight in weights)
     return config.method == "coupled_bregman" and automatic and not has_maps
-
-
-def _is_finer(prior: Grid, scan: Grid) -> bool:
-    """Whether the prior has smaller voxels, and it is known how the two lie to each other."""
-    related = len(prior.shape) == len(scan.shape) and (prior.affine is None) == (scan.affine is None)
-    sized = prior.voxel_size is not None and scan.voxel_size is not None
-    return related and sized and math.prod(prior.spacing) <= _FINER * math.prod(scan.spacing)

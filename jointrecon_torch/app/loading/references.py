@@ -1,12 +1,10 @@
-"""Compares images with their truth. Nothing here reaches a reconstruction."""
+"""Reads the truths and masks that a config scores against. Nothing here reaches a reconstruction."""
 
 import logging
-from dataclasses import dataclass
-from typing import Any
 
 from torch import Tensor
 
-from jointrecon_torch.analysis.ssim import ssim
+from jointrecon_torch.analysis.reference import Reference, range_of
 from jointrecon_torch.app.config.keys import Source, about
 from jointrecon_torch.app.loading.files import Files
 from jointrecon_torch.app.loading.scans import Layout
@@ -14,50 +12,6 @@ from jointrecon_torch.app.loading.simulated import TrueImage
 from jointrecon_torch.data.grids import Grid, moved
 
 _log = logging.getLogger(__name__)
-
-
-@dataclass(frozen=True, eq=False)
-class Reference:
-    """What a channel is scored against, on the images' grid. Any part may be absent."""
-
-    truth: Tensor | None
-    data_range: float
-    region: Tensor | None
-    lesions: dict[str, Tensor]
-
-    def ssim(self, image: Tensor) -> Tensor:
-        """The differentiable SSIM over the region. Needs the truth."""
-        if self.truth is None:
-            raise ValueError("There is no truth to score against.")
-        small = self.region is None and min(self.truth.shape) < 11
-        return ssim(
-            image,
-            self.truth,
-            self.data_range,
-            self.truth.new_ones(self.truth.shape) if small else self.region,
-        )
-
-    def scores(self, image: Tensor) -> dict[str, Any]:
-        """SSIM, relative error and lesion values, as far as they are defined; of the magnitude if complex."""
-        image = (image.abs() if image.is_complex() else image).detach().cpu()
-        lesions = {name: {"mean": float(image[mask].mean())} for name, mask in self.lesions.items()}
-        if (truth := self.truth) is None:
-            return {"lesions": lesions}
-        for name, mask in self.lesions.items():
-            lesions[name] |= {
-                "truth": float(truth[mask].mean()),
-                "relative_error": _error(image[mask], truth[mask]),
-            }
-        inside = ... if self.region is None else self.region
-        return {
-            "ssim": float(self.ssim(image)),
-            "relative_error": _error(image[inside], truth[inside]),
-            "lesions": lesions,
-        }
-
-
-def _error(image: Tensor, truth: Tensor) -> float:
-    return float((image - truth).double().norm() / truth.double().norm())
 
 
 def references_of(layout: Layout, files: Files, subjects: dict[str, TrueImage | None]) -> list[Reference]:
@@ -87,8 +41,8 @@ def references_of(layout: Layout, files: Files, subjects: dict[str, TrueImage | 
         region = _mask(read(config.setting(name, "region") or head, own), "The region")
         sources = config.setting(name, "lesions") or lesions
         masks = {label: _mask(read(source, own), f"The lesion {label}") for label, source in sources.items()}
-        span = table.data_range or (0.0 if truth is None else float(truth.max() - truth.min().clamp(max=0)))
-        references.append(Reference(truth, span or 1.0, region, {k: m for k, m in masks.items() if m is not None}))
+        span = table.data_range or range_of(truth)
+        references.append(Reference(truth, span, region, {k: m for k, m in masks.items() if m is not None}))
     if absent:
         _log.warning("Not found, so not used for scoring: %s.", ", ".join(absent))
     return references

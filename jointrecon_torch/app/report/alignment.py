@@ -6,13 +6,9 @@ import numpy as np
 from torch import Tensor
 
 from jointrecon_torch._core.pictures import displayed
-from jointrecon_torch._core.tensors import typical_level
+from jointrecon_torch.analysis.tissue import tissue_of
 from jointrecon_torch.app.experiment import Experiment
 from jointrecon_torch.methods.result import Result
-from jointrecon_torch.operators.blur import gaussian_blur
-
-_TISSUE = 0.5
-"""Of the anatomy's typical level. In a T1 image that parts brain and scalp from fluid, bone and air."""
 
 
 class Alignment(NamedTuple):
@@ -27,7 +23,5 @@ def alignment_of(experiment: Experiment, result: Result, index: int, image: Tens
     """For a channel that registers. `image` is one of its own, in the anatomy's frame."""
     staying = [i for i in range(len(result.images)) if i not in result.motion]
     sharp = min(staying, key=lambda i: experiment.channels[i].fidelity.counted, default=None)
-    anatomy = (experiment.arguments.get("priors") or [result.images[sharp or 0]])[0].abs()
-    anatomy = gaussian_blur(anatomy, [1.0] * anatomy.ndim)  # Noise would fray the outline.
-    tissue = displayed(anatomy > _TISSUE * typical_level(anatomy))
-    return Alignment(displayed(result.motion[index](image)), displayed(image), tissue)
+    anatomy = (experiment.arguments.get("priors") or [result.images[sharp or 0]])[0]
+    return Alignment(displayed(result.motion[index](image)), displayed(image), displayed(tissue_of(anatomy)))

@@ -5,11 +5,11 @@ from typing import Any
 
 from torch import Tensor
 
+from jointrecon_torch.analysis.checks import Check
 from jointrecon_torch.app.config.reading import tables
 from jointrecon_torch.app.config.schema import Config
 from jointrecon_torch.app.experiment import Experiment
 from jointrecon_torch.app.manifest import as_json
-from jointrecon_torch.app.report.checks import Check
 from jointrecon_torch.methods.result import Result
 
 

@@ -7,11 +7,12 @@ import numpy as np
 from torch import Tensor
 
 from jointrecon_torch._core.pictures import COLOURS, displayed, window
+from jointrecon_torch.analysis.checks import Check
 from jointrecon_torch.app.config.schema import MRI, PET, ChannelTable
 from jointrecon_torch.app.experiment import Experiment
 from jointrecon_torch.app.report.alignment import alignment_of
 from jointrecon_torch.app.report.charts import line_chart
-from jointrecon_torch.app.report.checks import Check, checkable
+from jointrecon_torch.app.report.checks import checkable
 from jointrecon_torch.app.report.pages import render
 from jointrecon_torch.app.report.viewer import viewer_of
 from jointrecon_torch.app.report.views import Panel, views_of

@@ -18,7 +18,7 @@ from jointrecon_torch.physics.pet.normalisation import Normalisation
 from jointrecon_torch.physics.pet.randoms import Randoms
 from jointrecon_torch.physics.pet.readout import Cylinder
 from jointrecon_torch.physics.pet.scan import Scan
-from jointrecon_torch.physics.pet.sinograms import smoothed
+from jointrecon_torch.physics.pet.sinograms import normalised, smoothed
 
 Estimate = tuple[Tensor, Grid] | None
 """An image of the activity so far, with its grid, which is centred on the scanner. None before there is one."""
@@ -38,9 +38,9 @@ def with_normalisation(scan: Scan, activity: Estimate = None, *, normalisation: 
     assert isinstance(scan.readout, Cylinder)
     if isinstance(counts := scan.counts, SinogramEvents):
         own = torch.from_numpy(normalisation.at(counts.bins, counts.scanner)).to(counts.factors.dtype)
-        counts = replace(counts, factors=own.mul_(counts.factors))
-    factors = torch.from_numpy(normalisation.sinogram(scan.readout.scanner)).to(scan.factors.dtype)
-    return replace(scan, counts=counts, factors=factors.mul_(scan.factors))
+        applied = (*counts.normalisations, normalisation)
+        return replace(scan, counts=replace(counts, factors=own.mul_(counts.factors), normalisations=applied))
+    return replace(scan, factors=normalised(scan.factors, scan.readout.scanner, normalisation))
 
 
 def with_attenuation(scan: Scan, activity: Estimate = None, *, attenuation: Attenuation | None) -> Scan:

@@ -17,7 +17,9 @@ from jointrecon_torch.data.grids import Grid
 from jointrecon_torch.operators.pet.cylinder import CylindricalScanner
 from jointrecon_torch.operators.pet.lines import LineProjector
 from jointrecon_torch.physics.pet.attenuation import Attenuation, attenuated
+from jointrecon_torch.physics.pet.normalisation import Normalisation
 from jointrecon_torch.physics.pet.readout import Cylinder, Readout
+from jointrecon_torch.physics.pet.sinograms import normalised
 
 _LINES_AT_ONCE, _LINES_PER_VOXEL = 2**22, 5000
 """Of the lines that are drawn for a sensitivity without a sinogram. That many through a voxel leave 1.4 % of noise."""
@@ -59,11 +61,13 @@ class SinogramEvents(EventList):
     Attributes:
         bins, scanner: Their indices in the sinogram of span 1, and its scanner.
         binning: The scanner of the sinograms that go with the list. It may have a larger span.
+        normalisations: Those in `factors`. Only the sensitivity needs their large sinogram, so it is not kept.
     """
 
     bins: Bins
     scanner: CylindricalScanner
     binning: CylindricalScanner
+    normalisations: tuple[Normalisation, ...] = ()
 
     @property
     def shape(self) -> Shape:
@@ -82,7 +86,10 @@ class SinogramEvents(EventList):
 
     def sensitivity(self, readout: Readout, grid: Grid, factors: Tensor, attenuation: Attenuation | None) -> Tensor:
         assert isinstance(readout, Cylinder)
-        return attenuated(readout, grid, [0.0], factors, attenuation).adjoint(torch.ones(()).expand(self.shape))
+        projector = attenuated(
+            readout, grid, [0.0], normalised(factors, self.binning, *self.normalisations), attenuation
+        )
+        return projector.adjoint(torch.ones(()).expand(self.shape))
 
     def _planes(self) -> Tensor:
         return torch.from_numpy(self.binning.ring_pairs()[:, 0].astype("i4")[self.bins.plane])

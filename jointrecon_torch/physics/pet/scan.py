@@ -31,7 +31,8 @@ class Scan:
     Attributes:
         readout: The scanner, and the planes in which it is read out.
         counts: A sinogram `([[time of flight,] planes,] views, bins)`, or a list of n events.
-        factors: Of all lines of the scanner, also for a list, and 0 in its gaps. They broadcast to `shape`.
+        factors: Of all lines of the scanner, and 0 in its gaps. They broadcast to `shape`. A list holds its
+            normalisation itself.
         background: The expected randoms and scatter, in counts. It broadcasts to the sinogram, or to `(n,)`.
         fwhm: The resolution in mm; one number, or one for each axis of the image.
         attenuation: The μ-map that gives the survival. Without one, that is 1.

@@ -1,4 +1,4 @@
-"""Checks and filters of a sinogram's values."""
+"""Factors, filters and checks of a sinogram's values."""
 
 from dataclasses import replace
 
@@ -10,6 +10,14 @@ from jointrecon_torch.model.fidelities import Gaussian
 from jointrecon_torch.operators.blur import FWHM_PER_SIGMA, gaussian_blur
 from jointrecon_torch.operators.pet.cylinder import CylindricalScanner
 from jointrecon_torch.operators.pet.scanners import RingScanner, Scanner
+from jointrecon_torch.physics.pet.normalisation import Normalisation
+
+
+def normalised(factors: Tensor, scanner: CylindricalScanner, *normalisations: Normalisation) -> Tensor:
+    """`factors`, which broadcast to the scanner's `(planes, views, bins)`, times each bin's efficiencies."""
+    for normalisation in normalisations:
+        factors = torch.from_numpy(normalisation.sinogram(scanner)).to(factors.dtype).mul_(factors)
+    return factors
 
 
 def smoothed(sinogram: Tensor, detected: Tensor, fwhm: float) -> Tensor:

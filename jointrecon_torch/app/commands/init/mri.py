@@ -7,8 +7,15 @@ import numpy as np
 from jointrecon_torch import io
 from jointrecon_torch.app.commands.init.draft import CHECK, MISSING, Table
 from jointrecon_torch.app.commands.init.survey import Item
-from jointrecon_torch.app.loading.mri import arrays
+from jointrecon_torch.app.loading.mri.axes import choices
 from jointrecon_torch.operators.mri.trajectory import plausible_units
+from jointrecon_torch.physics.mri.arrays import (
+    SPACE,
+    doubtful_axis,
+    extent_of,
+    peaked_axes,
+    points_of,
+)
 
 
 def describe_kspace(table: Table, item: Item, others: list[Item], beside_pet: bool) -> None:
@@ -48,25 +55,23 @@ def _plain(table: Table, item: Item, trajectory: Item | None) -> None:
         )
     if trajectory is not None:
         table.take("trajectory", trajectory)
-        points, bart = arrays.points_of(trajectory.contents, trajectory.name)
+        points, bart = points_of(trajectory.contents, trajectory.name)
         if bart:
-            table.set("shape", arrays.extent_of(points), "The smallest grid that holds the trajectory.", CHECK)
+            table.set("shape", extent_of(points), "The smallest grid that holds the trajectory.", CHECK)
         else:
             table.suggest(
                 "shape", [256] * min(points.shape[-1], 3), "The image's, which the files do not state.", MISSING
             )
             _units(table, points, None)
         return
-    free = [i for i, role in enumerate(roles) if role in arrays.SPACE and array.shape[i] > 1]
+    free = [i for i, role in enumerate(roles) if role in SPACE and array.shape[i] > 1]
     if len(free) > 3:
         for axis in sorted(sorted(free, key=array.shape.__getitem__)[:-2]):
-            table.say(
-                f"What axis {axis}, of size {array.shape[axis]}, is: {arrays.choices(axis, real=False)}.", MISSING
-            )
-    elif (axis := arrays.doubtful_axis(array, roles)) is not None:  # type: ignore[assignment]
-        comment = f"Axis {axis} does not look like k-space. The choices are {arrays.choices(axis, real=False)}."
+            table.say(f"What axis {axis}, of size {array.shape[axis]}, is: {choices(axis, real=False)}.", MISSING)
+    elif (axis := doubtful_axis(array, roles)) is not None:  # type: ignore[assignment]
+        comment = f"Axis {axis} does not look like k-space. The choices are {choices(axis, real=False)}."
         table.set("coil_axis" if "coil" not in roles else "slice_axis", axis, comment, CHECK)
-    elif axes and item.contents.array.shape[0] == 1 and len(free) == 2 and free[1] not in arrays.peaked_axes(array):
+    elif axes and item.contents.array.shape[0] == 1 and len(free) == 2 and free[1] not in peaked_axes(array):
         table.suggest("trajectory", "traj.cfl", "These look like readouts along a trajectory.", MISSING)
 
 

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from jointrecon_torch import io
-from jointrecon_torch.app.loading.mri.arrays import peaked_axes, real_valued
 from jointrecon_torch.io.reading import ChoiceNeeded, header_of
 from jointrecon_torch.operators.pet.scanners import RingScanner
+from jointrecon_torch.physics.mri.arrays import looks_like_kspace, real_valued
 
 # The first role that a word of the name fits, and that the content allows, is taken.
 _NAMES = {
@@ -138,18 +138,10 @@ def _role(item: Item) -> str:
             return role
         if contents.axes and len(array) == 3 and not np.iscomplexobj(array):
             return "trajectory"
-        if "truth" not in named and ("kspace" in named or _is_kspace(array)):
+        if "truth" not in named and ("kspace" in named or looks_like_kspace(array)):
             return "kspace"
         if (role := first(*CORRECTIONS, "counts")) or array.shape[-2:] == (_MMR.views, _MMR.bins):
             return role or ("factors" if "attenuation" in named else "counts")
     if len(item.shape) > 3 + (array.ndim == 4 and placed) or not item.shape:
         return "unused"
     return first("truth", "attenuation", "labels", "pet") or ("pet" if contents.modality == "PT" else "image")
-
-
-def _is_kspace(array: np.ndarray) -> bool:
-    """Whether a few entries have most of the energy, at the centre or at the corners."""
-    if not (np.iscomplexobj(array) or 2 in array.shape) or not np.isfinite(array).all():
-        return False
-    peaked = (own for own in peaked_axes(array).values() if len(own) > 7)
-    return any(bool(own.topk(len(own) // 8).values.sum() > 0.6 * own.sum()) for own in peaked)

@@ -10,9 +10,9 @@ from typing import Any
 import torch
 
 from jointrecon_torch._core.cache import digest
+from jointrecon_torch.analysis.reference import Reference
 from jointrecon_torch.app.config.reading import parse_config, read_config, tables
 from jointrecon_torch.app.experiment import Experiment, build
-from jointrecon_torch.app.loading.references import Reference
 from jointrecon_torch.methods.result import Result
 from jointrecon_torch.model.channel import Channel
 from jointrecon_torch.operators.spectrum import irregular

@@ -13,8 +13,7 @@ from jointrecon_torch.app.config.keys import Source, about
 from jointrecon_torch.app.config.schema import MRI
 from jointrecon_torch.app.loading.files import Files
 from jointrecon_torch.app.loading.gaussian import simulated, weighted
-from jointrecon_torch.app.loading.mri import arrays
-from jointrecon_torch.app.loading.mri.channel import mri_channel
+from jointrecon_torch.app.loading.mri.axes import cartesian, noncartesian, roles_of
 from jointrecon_torch.app.loading.simulated import TrueImage
 from jointrecon_torch.app.sampling import TRAJECTORIES, sample
 from jointrecon_torch.data.grids import Grid
@@ -23,6 +22,14 @@ from jointrecon_torch.operators.base import LinearOperator
 from jointrecon_torch.operators.mri.cartesian import CartesianMRI
 from jointrecon_torch.operators.mri.noncartesian import NonCartesianMRI
 from jointrecon_torch.physics.mri import coils as calibration
+from jointrecon_torch.physics.mri.arrays import (
+    arranged,
+    extent_of,
+    points_of,
+    with_coils,
+)
+from jointrecon_torch.physics.mri.channel import mri_channel
+from jointrecon_torch.physics.mri.masks import fitted_mask, undersampled
 
 _log = logging.getLogger(__name__)
 
@@ -34,9 +41,9 @@ def build_mri(table: MRI, files: Files, subject: TrueImage | None) -> tuple[Chan
     coils = None if table.coils is None else _coils_first(table.coils, table, files)
     points, units, shape = None, table.units, table.shape and tuple(table.shape)
     if table.trajectory is not None:
-        points, bart = arrays.points_of(_plain(table.trajectory, files), table.trajectory.file)
+        points, bart = points_of(_plain(table.trajectory, files), table.trajectory.file)
         if bart and (units := units or "cycles_per_fov") == "cycles_per_fov":
-            shape = shape or arrays.extent_of(points)
+            shape = shape or extent_of(points)
     if subject is not None:
         operator = _simulator(table, files, subject.grid, coils, points, units)
         fidelity = weighted(simulated(operator, subject, table), table, files)
@@ -46,10 +53,8 @@ def build_mri(table: MRI, files: Files, subject: TrueImage | None) -> tuple[Chan
     if table.mask or table.sampling:
         if kspace.trajectory is not None or (table.sampling and table.sampling.pattern in TRAJECTORIES):
             raise ValueError("measured data can be undersampled only on the Cartesian grid, by a mask.")
-        # A plain array's zeros are a guess at its mask, so a given mask replaces them.
-        filled = np.asarray(kspace.array.any(0))
-        measured = (True if table.mask else filled) if kspace.mask is None else kspace.mask
-        kspace = replace(kspace, mask=_mask(table, files, filled, kspace.slices).numpy() & measured)
+        mask = _mask(table, files, np.asarray(kspace.array.any(0)), kspace.slices)
+        kspace = undersampled(kspace, mask, stated=table.mask is not None)
     if table.noise is not None:
         layout = table if table.slice_axis is None and table.complex_axis is None else MRI.model_construct(coil_axis=0)
         kspace = replace(kspace, noise=_coils_first(table.noise, layout, files).numpy())
@@ -69,10 +74,10 @@ def _read(table: MRI, files: Files, points: np.ndarray | None, shape: tuple[int,
     if isinstance(contents, io.KSpace):
         return contents if points is None else replace(contents, trajectory=points, partitions=None)
     if points is None:
-        return arrays.cartesian(contents, table, name)
+        return cartesian(contents, table, name)
     if shape is None:
         raise ValueError("a trajectory needs shape, the image's.")
-    return arrays.noncartesian(contents, points, shape, table, name)
+    return noncartesian(contents, points, shape, table, name)
 
 
 def _plain(source: Source, files: Files) -> io.Image:
@@ -84,11 +89,11 @@ def _plain(source: Source, files: Files) -> io.Image:
 
 def _coils_first(source: Source, table: MRI, files: Files) -> Tensor:
     contents = _plain(source, files)
-    array, roles = contents.array, arrays.with_coils(contents, arrays.roles_of(contents, table, own_first=True))
+    array, roles = contents.array, with_coils(contents, roles_of(contents, table, own_first=True))
     if "map" in roles and array.shape[axis := roles.index("map")] > 1:
         _log.warning("%s has %d sets of sensitivities. The first is used.", source.file, array.shape[axis])
         array = array.take([0], axis)
-    array = arrays.arranged(array, roles, source.file)
+    array = arranged(array, roles, source.file)
     return torch.from_numpy(array if array.shape[-1] > 1 else array[..., 0])
 
 
@@ -100,29 +105,8 @@ def _mask(table: MRI, files: Files, filled: np.ndarray, slices: bool = False) ->
     mask = mask[..., None].expand(shape) if slices else mask
     if table.mask is None:
         return mask
-    given = arrays.real_valued((contents := _plain(table.mask, files)).array)
-    given = given if given.ndim in (len(plane), len(shape)) else given.squeeze()
-    if slices and table.slice_axis in (0, 1) and given.shape == (shape[-1], *plane):
-        given = np.moveaxis(given, 0, -1)
-    if given.ndim == 1 < len(shape) and len(given) in plane:
-        given = _as_lines(given, filled, len(plane), table.mask.file)
-    given = given[..., None] if given.ndim == len(plane) < len(shape) else given
-    if given.ndim != len(shape) or any(m not in (1, n) for m, n in zip(given.shape, shape, strict=True)):
-        raise ValueError(
-            f"the mask has the shape {contents.array.shape}, but k-space has {shape}. It needs that shape, or a value "
-            "for each line. If k-space includes coils or slices, give coil_axis or slice_axis."
-        )
-    return mask & CartesianMRI(torch.from_numpy(given)).mask
-
-
-def _as_lines(values: np.ndarray, filled: np.ndarray, ndim: int, name: str) -> np.ndarray:
-    """One value for each line, along the axis of that length whose zeros it explains. In a tie that is the last."""
-    shapes = ([n if axis == own else 1 for axis, n in enumerate(filled.shape)] for own in range(ndim))
-    options = [values.reshape(shape) for shape in shapes if len(values) == np.prod(shape)]
-    options = [option for option in options if not (filled & (option == 0)).any()] or options
-    if len(options) > 1 and not values.all():
-        _log.warning("%s is taken to choose lines along the last axis. For another, save it as a column, (n, 1).", name)
-    return options[-1]
+    given = _plain(table.mask, files).array
+    return mask & fitted_mask(given, filled, slices, table.slice_axis in (0, 1), table.mask.file)
 
 
 def _simulator(

@@ -1,40 +1,19 @@
-"""What the axes of a plain array of k-space are. Its format or its config says so, never a silent guess."""
+"""Plain arrays of k-space, sensitivities and trajectories, in the layout of `KSpace`.
 
-import logging
+Each axis of such an array has a role: "coil", "slice", "part" for real and imaginary parts, one of `SPACE`, or one of
+BART's other names. `name` is the file's, for messages.
+"""
+
 import math
 
 import numpy as np
 import torch
 
-from jointrecon_torch import io
-from jointrecon_torch.app.config.schema import MRI
+from jointrecon_torch.data.contents import Image, KSpace
 from jointrecon_torch.operators.mri.appearance import displaced_peak, energies, is_centred
 
-_KEYS = {"coil_axis": "coil", "slice_axis": "slice", "complex_axis": "part", "depth_axis": "z"}
 SPACE = (None, "x", "y", "z")
-
-_log = logging.getLogger(__name__)
-
-
-def choices(axis: int | str, size: int | None = None, real: bool = True) -> str:
-    parts = f"complex_axis = {axis} for real and imaginary parts, " if real and size in (None, 2) else ""
-    return f"coil_axis = {axis} for coils, slice_axis = {axis} for slices, {parts}or depth_axis = {axis} for a volume"
-
-
-def roles_of(contents: io.Image, table: MRI, own_first: bool = False) -> list[str | None]:
-    """For each axis what the config says, or else the format. With `own_first` it is the other way round."""
-    shape, taken = contents.array.shape, dict[int, str]()
-    roles: list[str | None] = list(contents.axes or [None] * len(shape))
-    for key, role in _KEYS.items():
-        if (axis := getattr(table, key)) is None or (own_first and role in roles):
-            continue
-        if not -len(shape) <= axis < len(shape):
-            raise ValueError(f"{key} = {axis} does not fit the shape {shape}.")
-        if (other := taken.setdefault(axis % len(shape), key)) != key:
-            raise ValueError(f"{other} and {key} name the same axis. Keep one.")
-        roles = [None if own == role else own for own in roles]
-        roles[axis] = role
-    return roles
+"""The roles of an axis that may be one of the image."""
 
 
 def arranged(array: np.ndarray, roles: list[str | None], name: str) -> np.ndarray:
@@ -59,7 +38,7 @@ def arranged(array: np.ndarray, roles: list[str | None], name: str) -> np.ndarra
     return np.ascontiguousarray(array).reshape(len(array), *(n for n in array.shape[1:-1] if n > 1), array.shape[-1])
 
 
-def with_coils(contents: io.Image, roles: list[str | None]) -> list[str | None]:
+def with_coils(contents: Image, roles: list[str | None]) -> list[str | None]:
     """For an array that has to have coils. They are its first free axis, unless BART's layout says that it has one."""
     single = contents.axes is not None and (contents.array.ndim < 3 or "slice" in contents.axes)
     if "coil" in roles or single or not (free := [i for i, role in enumerate(roles) if role in SPACE]):
@@ -82,26 +61,7 @@ def peaked_axes(array: np.ndarray) -> dict[int, torch.Tensor]:
     return {axis: own for axis, own in enumerate(found) if is_centred(own) or displaced_peak(own) is not None}
 
 
-def cartesian(contents: io.Image, table: MRI, name: str) -> io.KSpace:
-    roles, shape, real = roles_of(contents, table), contents.array.shape, not np.iscomplexobj(contents.array)
-    roles = with_coils(contents, roles) if table.coils or table.noise else roles
-    array = arranged(contents.array, roles, name)
-    if not 1 <= array.ndim - 2 <= 3 - (array.shape[-1] > 1):
-        raise ValueError(
-            f"{name} has the shape {shape}, which leaves no image of one to three axes. Say what the others are: "
-            f"{choices('N', real=real)}. Or take a part with index."
-        )
-    if table.depth_axis is None and (axis := doubtful_axis(contents.array, roles)) is not None:
-        _log.warning(
-            "%s is read as the k-space of a volume, but its axis %d of size %d does not look like that. Give %s.",
-            *(name, axis, shape[axis], choices(axis, shape[axis], real)),
-        )
-    if array.shape[-1] == 1:
-        return io.KSpace(array[..., 0], array.shape[1:-1])
-    return io.KSpace(array, array.shape[1:], slices=True)
-
-
-def points_of(contents: io.Image, name: str) -> tuple[np.ndarray, bool]:
+def points_of(contents: Image, name: str) -> tuple[np.ndarray, bool]:
     """A trajectory (..., [slices,] ndim), and whether it has BART's layout, and so is in cycles per field of view."""
     array, axes = real_valued(contents.array), list(contents.axes or ())
     if "x" not in axes or not (array.shape[axes.index("x")] == 3 or axes[-1] == "x" or array.shape[0] == 2):
@@ -117,25 +77,26 @@ def extent_of(points: np.ndarray) -> tuple[int, ...]:
     return tuple(max(2 * math.ceil(reach - 1e-3), 2) for reach in abs(points).reshape(-1, points.shape[-1]).max(0))
 
 
-def noncartesian(contents: io.Image, points: np.ndarray, shape: tuple[int, ...], table: MRI, name: str) -> io.KSpace:
-    roles = roles_of(contents, table)
-    if points.ndim > 1:
-        points = points.reshape(*([n for n in points.shape[:-1] if n > 1] or [1]), points.shape[-1])
-    array = arranged(contents.array, roles, name)
-    if "coil" not in roles and array.ndim - 2 == points.ndim:
-        array = arranged(contents.array, with_coils(io.Image(contents.array), roles), name)
-        if not (table.coils or table.noise):
-            _log.warning(
-                "The first axis of %s is taken as its coils. Give coil_axis, slice_axis or complex_axis.",
-                name,
-            )
-    if (count := array.shape[-1]) == 1:
-        return io.KSpace(array[..., 0], shape, trajectory=points)
-    if points.ndim < array.ndim:
-        points = np.repeat(points[..., None, :], count, -2)
-    return io.KSpace(array, (*shape[: points.shape[-1]], count), trajectory=points, slices=True)
-
-
 def real_valued(array: np.ndarray) -> np.ndarray:
     """BART stores masks and trajectories, too, as complex numbers."""
     return array.real.copy() if np.iscomplexobj(array) and not array.imag.any() else array
+
+
+def as_kspace(array: np.ndarray, points: np.ndarray | None = None, shape: tuple[int, ...] = ()) -> KSpace:
+    """Of an `arranged` array. Off the Cartesian grid it needs `points`, `(..., [slices,] ndim)`, and a `shape`."""
+    count = array.shape[-1]
+    if count == 1:
+        return KSpace(array[..., 0], array.shape[1:-1] if points is None else shape, trajectory=points)
+    if points is None:
+        return KSpace(array, array.shape[1:], slices=True)
+    if points.ndim < array.ndim:
+        points = np.repeat(points[..., None, :], count, -2)
+    return KSpace(array, (*shape[: points.shape[-1]], count), trajectory=points, slices=True)
+
+
+def looks_like_kspace(array: np.ndarray) -> bool:
+    """Whether a few entries have most of the energy, at the centre or at the corners."""
+    if not (np.iscomplexobj(array) or 2 in array.shape) or not np.isfinite(array).all():
+        return False
+    peaked = (own for own in peaked_axes(array).values() if len(own) > 7)
+    return any(bool(own.topk(len(own) // 8).values.sum() > 0.6 * own.sum()) for own in peaked)

@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from jointrecon_torch import io
 from jointrecon_torch._core.tensors import check_finite, to_tensor
+from jointrecon_torch.data.contents import KSpace
 from jointrecon_torch.model.channel import Channel
 from jointrecon_torch.model.fidelities import Gaussian
 from jointrecon_torch.operators.base import LinearOperator
@@ -25,7 +25,7 @@ _log = logging.getLogger(__name__)
 
 
 def mri_channel(
-    kspace: io.KSpace,
+    kspace: KSpace,
     *,
     units: str | None = None,
     coils: Tensor | np.ndarray | None = None,
@@ -67,7 +67,7 @@ def mri_channel(
 
 
 def _encoded(
-    kspace: io.KSpace, units: str | None, maps: Tensor | None, espirit: dict[str, Any]
+    kspace: KSpace, units: str | None, maps: Tensor | None, espirit: dict[str, Any]
 ) -> tuple[LinearOperator, Tensor]:
     """The operator and the data of one slice or volume."""
     data = to_tensor(kspace.array, "k-space")
