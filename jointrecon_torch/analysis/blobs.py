@@ -22,12 +22,12 @@ def blobs(force: Tensor, blur: Blur, width: Any, surround: float) -> Tensor:
     return blur(force, width) - blur(force, surround * width)
 
 
-def usual_size(scores: Tensor, inside: Tensor) -> Tensor:
-    """The robust standard deviation of `scores` ≥ 0 within a mask, over its axes, or NaN if that is empty.
+def usual_size(scores: Tensor, inside: Tensor, ndim: int) -> Tensor:
+    """The robust standard deviation of `scores` ≥ 0 within a mask, for each case, or NaN if that is empty.
 
     Errors of the model raise the scores everywhere. Only what stands out from that is a finding.
     """
-    return torch.where(inside, scores, torch.nan).flatten(-inside.ndim).nanmedian(-1).values / MEDIAN_OF_ABSOLUTE_NORMAL
+    return torch.where(inside, scores, torch.nan).flatten(-ndim).nanmedian(-1).values / MEDIAN_OF_ABSOLUTE_NORMAL
 
 
 def visibility(channel: Channel, information: Tensor, blob: Tensor) -> Tensor:

@@ -7,7 +7,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from jointrecon_torch._core.tensors import squared_magnitude, typical_level
+from jointrecon_torch._core.tensors import typical_level
+from jointrecon_torch.analysis.blobs import visibility
 from jointrecon_torch.model.noise import Noise
 from jointrecon_torch.operators.blur import FWHM_PER_SIGMA, gaussian_blur
 
@@ -41,8 +42,7 @@ def resolution_of(noise: Noise, rough: Tensor, spacing: Sequence[float]) -> floa
     def excess(width: float) -> float:
         """The logarithm of the blob's signal-to-noise ratio over the one that it needs."""
         blob = height * torch.exp(-0.5 * distance * (FWHM_PER_SIGMA / width) ** 2)
-        energy = float((information * squared_magnitude(noise.channel.operator(blob.to(rough.dtype)))).sum())
-        return math.log(max(energy, 1e-30)) / 2 - math.log(_VISIBLE)
+        return math.log(max(float(visibility(noise.channel, information, blob.to(rough.dtype))), 1e-15) / _VISIBLE)
 
     # Through line integrals the ratio grows as the width to the power (ndim + 1) / 2, and through a blur faster.
     width, power, before = math.sqrt(narrowest * widest), (rough.ndim + 1) / 2, None

@@ -11,6 +11,7 @@ The weights w = 1 / K1 turn each line's residual into the image's mean error alo
 lesion no better. They jump at the head's outline, and so turn a broad error into false blobs there.
 """
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from statistics import NormalDist
@@ -20,11 +21,11 @@ import torch
 from torch import Tensor
 
 from jointrecon_torch._core.tensors import safe_divide, squared_magnitude, typical_level
+from jointrecon_torch.analysis.blobs import blobs
 from jointrecon_torch.analysis.resolution import blurred
 from jointrecon_torch.model.noise import Noise, white_noise
 
 _SURROUND = 2.5
-"""B is a Gaussian less one that is this many times as wide, which removes the long tails of a back-projection."""
 
 _POOLED_OVER = 4.0
 """The variance is averaged over this many widths. It changes slowly, and a few samples of noise then suffice."""
@@ -85,11 +86,12 @@ def residual_scores(
 
     sensitivity = gathered(weights)
     reached = (sensitivity > 0).to(ones.dtype)
-    centre, surround = (_mean_over(reached, width, spacing) for width in (fwhm, _SURROUND * fwhm))
+    mean_over = functools.cache(lambda width: _mean_over(reached, width, spacing))
+    centre = mean_over(fwhm)
 
     def filtered(residual: Tensor) -> Tensor:
         error = safe_divide(channel.back_project(weights * residual), sensitivity)
-        return centre(error) - surround(error)
+        return blobs(error, lambda values, width: mean_over(width)(values), fwhm, _SURROUND)
 
     def drawn(seed: int) -> Tensor:
         white = white_noise(channel.data, seed)

@@ -5,6 +5,7 @@ instead, and stays behind in the back-projected residual as a blob. The guard fi
 what noise alone would give, and marks those that stand out. The graded guard is in `graded`.
 """
 
+import functools
 import logging
 import math
 from dataclasses import dataclass, field
@@ -13,8 +14,9 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from jointrecon_torch._core.tensors import MEDIAN_OF_ABSOLUTE_NORMAL, check_count, safe_divide, squared_magnitude
+from jointrecon_torch._core.tensors import check_count, safe_divide, squared_magnitude
 from jointrecon_torch._core.tracking import refuse_gradient
+from jointrecon_torch.analysis.blobs import blobs, usual_size, visibility
 from jointrecon_torch.methods.bregman.additions.cases import cases_of, residuals_of
 from jointrecon_torch.methods.bregman.additions.graded import corrected
 from jointrecon_torch.methods.bregman.additions.protocol import Addition, Memory, Step
@@ -151,19 +153,14 @@ def _dilate(step: Step, image: Tensor, radius: float) -> Tensor:
     return image
 
 
-def _blobs(step: Step, image: Tensor, width: float) -> Tensor:
-    return _blur(step, image, width) - _blur(step, image, 2 * width)
-
-
 def _score(step: Step, force: Tensor, noise: Tensor, width: float) -> Tensor:
     """Each pixel's blob filter over the local standard deviation of the same filter on noise."""
-    variance = _blur(step, squared_magnitude(_blobs(step, noise, width)).mean(0), 8 * width)
-    variance = variance / _blur(step, torch.ones_like(variance), 8 * width)
-    score = safe_divide(squared_magnitude(_blobs(step, force, width)), variance).sqrt()
-    inside = _blur(step, step.image.abs(), 2 * width) > 0.1 * step.subproblem.data.scale
-    # Errors of the model raise the score everywhere. Only what stands out from that is a finding.
-    median = torch.where(inside, score, torch.nan).flatten(-len(step.channel.shape)).nanmedian(-1).values
-    spread = (median / MEDIAN_OF_ABSOLUTE_NORMAL).nan_to_num(1).clamp(min=1)
+    blur = functools.partial(_blur, step)
+    variance = blur(squared_magnitude(blobs(noise, blur, width, 2)).mean(0), 8 * width)
+    variance = variance / blur(torch.ones_like(variance), 8 * width)
+    score = safe_divide(squared_magnitude(blobs(force, blur, width, 2)), variance).sqrt()
+    inside = blur(step.image.abs(), 2 * width) > 0.1 * step.subproblem.data.scale
+    spread = usual_size(score, inside, len(step.channel.shape)).nan_to_num(1).clamp(min=1)
     return inside * score / spread.reshape(step.subproblem.data.scale.shape)
 
 
@@ -176,8 +173,7 @@ def _resolutions(step: Step) -> Tensor:
     width, found = 1.0, torch.zeros_like(scale, dtype=torch.float64)
     while width < max(shape) / 16 and not found.all():
         blob = _blur(step, point, width)
-        information = weights * squared_magnitude(step.channel.operator(blob / blob.max()))
-        snr = scale * information.reshape(scale.numel(), -1).sum(-1).sqrt().reshape(scale.shape)
+        snr = scale * visibility(step.channel, weights, blob / blob.max()).reshape(scale.shape)
         found = found.masked_fill((found == 0) & (snr >= _DETECTABLE), width)
         width *= 2**0.25
     return found.masked_fill(found == 0, width)

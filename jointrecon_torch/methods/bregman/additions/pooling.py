@@ -131,7 +131,9 @@ class Pooling(Addition):
             inside = likeness.blur(tied, 1) > constants.inside * whole.level
             visible = (tied / (constants.empty * whole.level)).clamp(max=1)
             scores = [score.abs() for score in blob_scores(whole, tied, likeness, visible)]
-            z = inside * torch.stack([safe_divide(s, usual_size(s, inside).nan_to_num()) for s in scores]).amax(0)
+            z = inside * torch.stack([safe_divide(s, usual_size(s, inside, s.ndim).nan_to_num()) for s in scores]).amax(
+                0
+            )
             hold = (1 / (1 + (z / constants.threshold) ** constants.steepness)).clamp(min=constants.least_hold)
         return Fit(whole, ties.loosened(hold), strength).approached(tied, self.evaluations or _AFTER), hold
 
