@@ -13,24 +13,23 @@ from jointrecon_torch.regularisers.likeness_network import LikenessNetwork
 from jointrecon_torch.simulation.lifelike.population import between, varied_head, varied_scan
 
 parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("--steps", type=int, default=480)
+parser.add_argument("--steps", type=int, default=360)
 parser.add_argument("--voxel-size", type=float, default=1.0, help="in mm; every fifth head has twice that")
 parser.add_argument("--out", type=Path, default=Path("likeness.pt"), help="a file for Pooled(likeness=...)")
 options = parser.parse_args()
 torch.manual_seed(0)
 random = np.random.default_rng(0)
 
-# The fixed rule's constants, but for a release that also loosens the ties to adjacent voxels.
-START = {"spread": 0.8, "intensity_step": 0.25, "uptake_step": 0.22, "uptake_blur": 0.4, "adjacent": 0.003}
-START |= {"unguided": 0.03, "offset": 0.2, "smoothing": 200, "threshold": 3.5, "steepness": 5}
-START |= {"least_hold": 0.02, "adjacent_release": 0.1}
+START = {"spread": 1.1, "intensity_step": 0.2, "uptake_step": 0.2, "uptake_blur": 0.27, "adjacent": 0.0025}
+START |= {"unguided": 0.025, "offset": 0.28, "smoothing": 90, "threshold": 3.8, "steepness": 7}
+START |= {"least_hold": 0.01, "adjacent_release": 0.1}
 
 
 @torch.no_grad()
 def simulated(seed):
     """A head, its PET channel, its reconstructed MRI, and whether the uptake follows the tissues only loosely."""
     head = varied_head(seed, options.voxel_size * (2 if seed % 5 == 4 else 1), (), random)
-    if loose := seed % 3 == 2:
+    if loose := seed % 6 == 2:
         fine = head.fine_pet * (0.2 * head.grid.field(between(5, 12, random), random)).exp()
         fine = head.grid.smoothed(fine, random.uniform(1.5, 3))
         head = replace(head, fine_pet=fine, pet=head.grid.averaged(fine))
@@ -45,12 +44,12 @@ def loss_of(image, head, loose):
     coarse = blur(image - head.pet)[head.roi].norm() / blur(head.pet)[head.roi].norm()
     lesions = sum((image[mask].mean() / head.pet[mask].mean() - 1).abs().clamp(max=1) for mask in head.lesions.values())
     unlike = 1 - jr.ssim(image, head.pet, 10.0, head.roi, ndim=2)
-    return 0.3 * unlike + 3.5 * coarse if loose else unlike + 1.5 * coarse + 0.08 * lesions
+    return 0.1 * unlike + 2 * coarse if loose else unlike + 0.5 * coarse + 0.02 * lesions
 
 
-method = jr.Pooled(330, trusting=True, likeness=LikenessNetwork(), constants=START, tolerance=1e-3)
+method = jr.Pooled(400, trusting=True, likeness=LikenessNetwork(), constants=START, tolerance=2e-3)
 pool = method.pools[0]
-groups = [{"params": method.constants(), "lr": 0.03}, {"params": pool.likeness.parameters(), "lr": 0.008}]
+groups = [{"params": method.constants(), "lr": 0.008}, {"params": pool.likeness.parameters(), "lr": 0.008}]
 optimiser = torch.optim.Adam(groups)
 schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, options.steps)
 

@@ -81,7 +81,7 @@ def converge(
     lowest = torch.zeros_like(start).masked_fill_(~torch.as_tensor(bounded, device=start.device), -math.inf)
     x = tested = start.maximum(lowest)
     (value, slope), length, pairs = function(x), x.new_ones(()), deque[_Pair](maxlen=_HISTORY)
-    gain, rounding = length, torch.finfo(x.dtype).eps ** 0.5
+    gain, taken, rounding = length, 0 * length, torch.finfo(x.dtype).eps ** 0.5
     for count in watched(range(2, precision.evaluations + 1), "Fitting"):
         free = scale * ((x > lowest) | (slope < 0))
         trial = torch.addcmul(x, free * length, _two_loops(free * slope, pairs, gain)).maximum(lowest)
@@ -96,14 +96,15 @@ def converge(
         pairs.append((step, change, torch.where(curvature > 0, curvature, math.inf)))
         gain = torch.where(curvature > 0, safe_divide(curvature, _dot(change, change)), gain)
         x, value, slope = (torch.where(good, *pair) for pair in ((trial, x), (new_value, value), (new_slope, slope)))
-        length = torch.where(good, 1, _SHRINK * length)
+        length, taken = torch.where(good, 1, _SHRINK * length), taken + good
         if count % _TEST_EVERY == 0:
-            still = (x - tested).norm() <= precision.tolerance_for(x) * x.norm()
-            if (still & (good | (trial == x).all())) | (length < _STALLED):
+            # Steps that were refused, and the first ones, which know no curvature yet, move little anywhere.
+            still = (x - tested).norm() <= precision.tolerance_for(x) * x.norm() * (taken / _TEST_EVERY) ** 2
+            if (still & (taken > 0) & (count > _TEST_EVERY)) | (~good & (trial == x).all()) | (length < _STALLED):
                 return Ending(x, count, True)
             if watch is not None and watch(Ending(x, count, False)):
                 return Ending(x, count, False)
-            tested = x
+            tested, taken = x, 0 * taken
     return Ending(x, precision.evaluations, False)
 
 

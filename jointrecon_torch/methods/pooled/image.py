@@ -25,7 +25,7 @@ from jointrecon_torch.regularisers.likeness import Likeness, reach_of
 from jointrecon_torch.regularisers.likeness_network import learned_ties
 
 _ROUGHER = 10
-"""On the tolerance, for the images that only lead up to the last one."""
+"""On the tolerance of single precision, for the images that only lead up to the last one."""
 
 
 class PooledImage(NamedTuple):
@@ -74,17 +74,16 @@ class Pooler:
             return self._guided(guides, smooth, strength) if guides else self._unguided(smooth, strength)
 
         constants, trial = self.likeness.constants, Trial.of(self.whole, self.noise, self.likeness, self._roughly)
-        best, alone = trial.best(plain, trial.at(plain, constants.unguided_strength, smooth))
+        # The withheld data would favour ties, or a start, that had seen them.
+        start = self._roughly(Fit(trial.kept, plain, constants.smoothing), rough)
+        best, alone = trial.best(plain, trial.at(plain, constants.unguided_strength, start))
         unguided_strength = on_ladder(best, constants.rung**0.5)
         if not guides:
             return self._unguided(alone.image, _as_stored(best, rough) if strength is None else strength)
-        # The withheld data would favour ties that had seen them.
-        ties = self._ties(guides, self._roughly(Fit(trial.kept, plain, constants.smoothing), smooth))
+        ties = self._ties(guides, start)
         if strength is None:
-            with torch.no_grad():
-                best = trial.best(ties, trial.at(ties, constants.guided_strength * self.likeness.firmness, smooth))[0]
-            strength = _as_stored(best * (1 if self.likeness.of_image else constants.firmer), rough)
-        close = trial.at(ties, strength, smooth)
+            strength = _as_stored(self._strength(trial, ties, start, alone.image), rough)
+        close = trial.at(ties, strength, start)
         share, support = trial.share(close.image, alone.image), (alone.misfit - close.misfit).item()
         del trial, ties  # A whole scanner's take gigabytes.
         if not share.any():
@@ -95,6 +94,17 @@ class Pooler:
         unguided = self._unguided(alone.image, unguided_strength)
         image, converged = unguided.image.lerp(guided.image, share), guided.converged and unguided.converged
         return guided._replace(image=image, borrowed=share * guided.borrowed, converged=converged)
+
+    @torch.no_grad()
+    def _strength(self, trial: Trial, ties: Guided, start: Tensor, unguided: Tensor) -> float:
+        """The one that predicts best where the guides fit. A region where they do not would ask for none at all."""
+        constants = self.likeness.constants
+        first = trial.at(ties, constants.guided_strength * self.likeness.firmness, start)
+        fitting = (2 * trial.share(first.image, unguided)).clamp(max=1)
+        if (fitting * unguided).sum() <= constants.negligible * unguided.sum():
+            return float(first.strength)
+        best = trial.within(fitting, unguided).best(ties, first)[0]
+        return best * (1 if self.likeness.of_image else constants.firmer)
 
     def _unguided(self, start: Tensor, strength: Number) -> PooledImage:
         return self._last(Fit(self.whole, self.likeness.unguided(start.shape), strength), start, 0 * start.detach())
@@ -111,7 +121,8 @@ class Pooler:
         return learned_ties(self.likeness, self.network, guides, smooth)
 
     def _roughly(self, fit: Fit, start: Tensor) -> Tensor:
-        return fit.minimiser(start, replace(self.precision, tolerance=min(_ROUGHER * self.precision.tolerance, 0.5)))[0]
+        factor = 1 if start.dtype == torch.float64 else _ROUGHER
+        return fit.minimiser(start, replace(self.precision, tolerance=min(factor * self.precision.tolerance, 0.5)))[0]
 
     def _last(self, fit: Fit, start: Tensor, borrowed: Tensor) -> PooledImage:
         image, converged = fit.minimiser(start, self.precision)

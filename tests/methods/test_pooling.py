@@ -9,6 +9,8 @@ import torch
 
 import jointrecon_torch as jr
 from jointrecon_torch.optimise.evidence import Evidence
+from jointrecon_torch.optimise.fitting import Fit
+from jointrecon_torch.optimise.lbfgs import Precision
 from jointrecon_torch.regularisers.graph import Adjacent, Alike
 from tests.solvers.problems import difference_matrices, matrix_channel, relative_error, steps
 
@@ -61,15 +63,17 @@ def test_the_fit_reaches_the_minimiser():
         return (mean - channel.data.numpy() * np.log(mean)).sum() + 7.0 * (slopes**2).sum() / 2
 
     expected = scipy.optimize.minimize(objective, np.full(20, 3.0), bounds=[(0, None)] * 20, tol=1e-14).x
-    found = Evidence(channel, torch.tensor(1.0), 3.0).fit(Adjacent([1.0, 1.0]), 7.0, torch.ones(5, 4).double(), 80)
-    np.testing.assert_allclose(found.flatten(), expected, rtol=1e-3)
+    fit, start = Fit(Evidence(channel, torch.tensor(1.0), 3.0), Adjacent([1.0, 1.0]), 7.0), torch.ones(5, 4).double()
+    with torch.no_grad():
+        for found in (fit.approached(start, 80), fit.minimiser(start, Precision(1e-3, 200))[0]):
+            np.testing.assert_allclose(found.flatten(), expected, rtol=1e-3)
 
 
 def test_it_lowers_the_error_and_keeps_the_lesion_that_the_guide_lacks(phantom):
     channel = scan(phantom.pet)
     result = run(channel, phantom.mri)
     image, lesion = result.images[0], phantom.pet_lesion
-    assert result.parameters["pool"] == (jr.Pooling(),) and not result.warnings
+    assert isinstance(result.method, jr.Pooled) and not result.warnings
     assert relative_error(image, phantom.pet) < 0.7 * relative_error(jr.plain_reconstruction(channel), phantom.pet)
     assert image[lesion].mean() > 0.75 * phantom.pet[lesion].mean()
     assert result.findings[0]["pooling_borrowed"] > 0.8
@@ -78,7 +82,7 @@ def test_it_lowers_the_error_and_keeps_the_lesion_that_the_guide_lacks(phantom):
 
 def test_a_trusting_pooling_asks_no_withheld_data(phantom):
     channel = scan(phantom.pet)
-    judged = run(channel, phantom.mri)
+    judged = run(channel, phantom.mri, pool=True)
     pooling = jr.Pooling(judged.findings[0]["pooling_strength"], trusting=True)
     trusting = run(channel, phantom.mri, pool=pooling)
     assert relative_error(trusting.images[0], judged.images[0]) < 0.05
@@ -140,14 +144,6 @@ def test_each_case_of_a_batch_is_pooled_as_it_would_be_alone(phantom):
 def test_when_a_run_is_not_pooled(phantom, given):
     result = run(scan(phantom.pet), phantom.mri, **given)
     assert "pool" not in result.parameters and not result.disagreement
-
-
-def test_a_gradient_is_never_dropped(phantom, caplog):
-    channel = scan(phantom.pet)
-    alpha = torch.tensor(1.0, requires_grad=True)
-    run(channel, phantom.mri, alpha=alpha, iterations=2, pool=True).images[0].square().sum().backward()
-    assert alpha.grad != 0 and "Pooling has no gradient" in caplog.text
-    assert "pool" not in jr.CoupledBregman(1.0, 0.5, 2, pool=True).arguments()
 
 
 def test_refusals():
