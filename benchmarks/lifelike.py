@@ -62,22 +62,20 @@ def wrong():
     experiment, other = case("subject05"), case("raclopride").channels[1]
     noise = torch.randn(other.data.shape, dtype=other.data.dtype, generator=torch.Generator().manual_seed(0))
     for name, mri in (("another head", other), ("noise", replace(other, fidelity=jr.Gaussian(noise)))):
-        print(f"{name:22}", summary(experiment, jr.coupled_bregman([experiment.channels[0], mri])), flush=True)
+        print(f"{name:22}", summary(experiment, jr.reconstruct([experiment.channels[0], mri])), flush=True)
 
 
 def lines():
     experiment = case("subject04", "lines")
     print("lines, jointly", summary(experiment, experiment.run()))
     for channel, reference in zip(experiment.channels, experiment.references, strict=True):
-        print(
-            f"lines, {channel.name} alone: SSIM {reference.ssim(jr.coupled_bregman(channel).images[0]):.4f}", flush=True
-        )
+        print(f"lines, {channel.name} alone: SSIM {reference.ssim(jr.reconstruct(channel).images[0]):.4f}", flush=True)
 
 
 def speed():
     channels = case("subject04").channels
     tasks = {
-        "automatic": lambda: jr.coupled_bregman(channels),
+        "automatic": lambda: jr.reconstruct(channels),
         "directional TV": lambda: jr.baselines.directional_tv(channels, alpha=(3.0, 30.0)),
     }
     automatic, baseline = side_by_side(tasks, rounds=2).values()

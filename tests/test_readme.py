@@ -21,3 +21,10 @@ def test_the_examples_of_whole_scanners_run():
         exec(code, names)
     pooled, osem = ((u - names["head"].pet).norm() for u in (names["result"].images[0], names["image"]))
     assert pooled < 0.8 * osem < 0.4 * names["head"].pet.norm()
+
+
+def test_the_examples_of_methods_run():
+    names = {}
+    for code in re.findall(r"```python\n(.*?)```", (ROOT / "docs" / "methods.md").read_text("utf-8"), re.DOTALL):
+        exec(code, names)
+    assert all(parameter.grad.any() for parameter in names["method"].parameters()) and not names["result"].warnings
