@@ -2,7 +2,6 @@
 
 import argparse
 from collections import deque
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -10,45 +9,44 @@ import torch
 
 import jointrecon_torch as jr
 from jointrecon_torch.regularisers.likeness_network import LikenessNetwork
-from jointrecon_torch.simulation.lifelike.population import between, varied_head, varied_scan
+from jointrecon_torch.simulation.lifelike.population import varied_head, varied_scan
 
 parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("--steps", type=int, default=360)
+parser.add_argument("--steps", type=int, default=280)
 parser.add_argument("--voxel-size", type=float, default=1.0, help="in mm; every fifth head has twice that")
 parser.add_argument("--out", type=Path, default=Path("likeness.pt"), help="a file for Pooled(likeness=...)")
 options = parser.parse_args()
 torch.manual_seed(0)
 random = np.random.default_rng(0)
 
-START = {"spread": 1.1, "intensity_step": 0.2, "uptake_step": 0.2, "uptake_blur": 0.27, "adjacent": 0.0025}
-START |= {"unguided": 0.025, "offset": 0.28, "smoothing": 90, "threshold": 3.8, "steepness": 7}
+START = {"spread": 1.1, "intensity_step": 0.2, "uptake_step": 0.2, "uptake_blur": 0.26, "adjacent": 0.0025}
+START |= {"unguided": 0.025, "offset": 0.29, "smoothing": 90, "threshold": 3.8, "steepness": 7}
 START |= {"least_hold": 0.01, "adjacent_release": 0.1}
 
 
 @torch.no_grad()
 def simulated(seed):
-    """A head, its PET channel, its reconstructed MRI, and whether the uptake follows the tissues only loosely."""
+    """A head, its PET channel, and its reconstructed MRI."""
     head = varied_head(seed, options.voxel_size * (2 if seed % 5 == 4 else 1), (), random)
-    if loose := seed % 6 == 2:
-        fine = head.fine_pet * (0.2 * head.grid.field(between(5, 12, random), random)).exp()
-        fine = head.grid.smoothed(fine, random.uniform(1.5, 3))
-        head = replace(head, fine_pet=fine, pet=head.grid.averaged(fine))
     pet, mri = varied_scan(head, seed, random)
     quick = jr.Automatic(iterations=int(random.integers(4, 16)), solver=jr.PDHG(2, None, 8))
-    return head, pet, jr.reconstruct(mri, quick).images[0].abs(), loose
+    return head, pet, jr.reconstruct(mri, quick).images[0].abs()
 
 
-def loss_of(image, head, loose):
+def loss_of(image, head):
     """SSIM alone would flatten lesions, and draw the MRI's edges into every tracer."""
     blur = jr.GaussianBlur(image.shape, 6.0, head.voxel_size)
     coarse = blur(image - head.pet)[head.roi].norm() / blur(head.pet)[head.roi].norm()
     lesions = sum((image[mask].mean() / head.pet[mask].mean() - 1).abs().clamp(max=1) for mask in head.lesions.values())
     unlike = 1 - jr.ssim(image, head.pet, 10.0, head.roi, ndim=2)
-    return 0.1 * unlike + 2 * coarse if loose else unlike + 0.5 * coarse + 0.02 * lesions
+    return unlike + 0.5 * coarse + 0.015 * lesions
 
 
 method = jr.Pooled(400, trusting=True, likeness=LikenessNetwork(), constants=START, tolerance=2e-3)
 pool = method.pools[0]
+# Procedural heads would raise these, which harms real tracers that follow the anatomy less.
+for name in ("uptake_blur", "offset"):
+    pool.log_constants[name].requires_grad_(False)
 groups = [{"params": method.constants(), "lr": 0.008}, {"params": pool.likeness.parameters(), "lr": 0.008}]
 optimiser = torch.optim.Adam(groups)
 schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, options.steps)
@@ -57,12 +55,10 @@ heads = deque(maxlen=24)
 for step in range(options.steps):
     if fresh := step % 4 == 0:
         heads.append(simulated(1000 + step // 4))
-    head, pet, t1, loose = heads[-1 if fresh else random.integers(len(heads))]
-    # Withheld data would choose a lower strength for such a head.
-    strength = {"pools.0.log_strength": pool.log_strength - 0.6 * loose}
-    image = torch.func.functional_call(method, strength, (pet,), {"priors": [t1]}).images[0]
+    head, pet, t1 = heads[-1 if fresh else random.integers(len(heads))]
+    image = jr.reconstruct(pet, method, priors=[t1]).images[0]
     optimiser.zero_grad()
-    (loss := loss_of(image, head, loose)).backward()
+    (loss := loss_of(image, head)).backward()
     torch.nn.utils.clip_grad_norm_(method.parameters(), 0.3)
     optimiser.step()
     schedule.step()

@@ -5,6 +5,7 @@ from jointrecon_torch.learning.case import Case
 from jointrecon_torch.learning.course import Tuning
 from jointrecon_torch.learning.tuning import tune
 from jointrecon_torch.methods.automatic import Automatic
+from jointrecon_torch.methods.bootstrap import bootstrap
 from jointrecon_torch.methods.bregman.additions.guard import Guard
 from jointrecon_torch.methods.bregman.additions.polish import Polish
 from jointrecon_torch.methods.bregman.additions.pooling import Pooling
@@ -81,6 +82,7 @@ __all__ = [
     "Schedule",
     "Status",
     "Tuning",
+    "bootstrap",
     "bregman_distance",
     "coupled_bregman",
     "espirit",

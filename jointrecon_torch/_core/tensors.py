@@ -21,6 +21,9 @@ MEDIAN_OF_ABSOLUTE_NORMAL = 0.6745
 
 _LACKING = {"mps": "sparse CSR matrices or float64", "xla": "sparse CSR matrices", "meta": "values"}
 
+_HOT = 6.0
+"""In units of `faint_level`. The cortex of a brain reaches about 4."""
+
 _TIE = 1e-4
 """Values within about this share of the largest count as tied with it."""
 
@@ -88,6 +91,18 @@ def typical_level(image: Tensor, ndim: int | None = None) -> Tensor:
     largest = image.abs().amax(**over)
     relative = safe_divide(image.abs(), largest)
     return largest * safe_divide(relative.square().sum(**over), relative.sum(**over))
+
+
+def usual_level(image: Tensor) -> Tensor:
+    """As `typical_level`, but a few very hot voxels, such as a bladder, hardly raise it."""
+    return typical_level(image.abs().minimum(_HOT * faint_level(image)))
+
+
+def faint_level(image: Tensor) -> Tensor:
+    """(Σ |u| / Σ √|u|)²: the level of an image that is even where it is not 0. It lies below `typical_level`."""
+    largest = image.detach().abs().max()
+    relative = safe_divide(image.abs(), largest)
+    return largest * safe_divide(relative.sum(), safe_sqrt(relative).sum()).square()
 
 
 def robust_spread(values: Tensor, weights: Tensor) -> Tensor:

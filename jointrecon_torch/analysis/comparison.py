@@ -10,7 +10,7 @@ from torch import Tensor
 from jointrecon_torch.analysis.resolution import blurred, matching_width, resolution_of
 from jointrecon_torch.analysis.significance import Peak, object_of, peaks_of, residual_scores, threshold_of
 from jointrecon_torch.model.channel import Channel
-from jointrecon_torch.model.noise import Noise
+from jointrecon_torch.model.scanned import ScannedNoise
 from jointrecon_torch.optimise.plain import quick_reconstruction, quick_subsets
 
 _MLEM_ITERATIONS = 80
@@ -75,7 +75,7 @@ def residual_of(
 
     `seen` marks the data that depend on the image. It is needed unless the operator's entries are all ≥ 0.
     """
-    noise = Noise(channel, channel.operator(torch.ones_like(image)) != 0 if seen is None else seen)
+    noise = ScannedNoise(channel, channel.operator(torch.ones_like(image)) != 0 if seen is None else seen)
     resolution = resolution_of(noise, rough, spacing)
     blob, inside = _BLOB * resolution, object_of(rough, image, resolution, spacing)
     samples = min(max(_affordable(channel), _FEWEST_SAMPLES), _MOST_SAMPLES)

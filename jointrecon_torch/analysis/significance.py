@@ -20,7 +20,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from jointrecon_torch._core.tensors import safe_divide, squared_magnitude, typical_level
+from jointrecon_torch._core.tensors import safe_divide, squared_magnitude, usual_level
 from jointrecon_torch.analysis.blobs import blobs
 from jointrecon_torch.analysis.resolution import blurred
 from jointrecon_torch.model.noise import Noise, white_noise
@@ -52,8 +52,9 @@ class Peak(NamedTuple):
 
 def object_of(rough: Tensor, image: Tensor, fwhm: float, spacing: Sequence[float]) -> Tensor:
     """The voxels that are not air in a `rough` image of the data, and those that are bright in the tested `image`."""
-    smooth = blurred(rough.abs(), 2 * fwhm, spacing)
-    level = typical_level(smooth)
+    # The streaks that filtered back-projection leaves in the air cancel, or are negative.
+    smooth = blurred(rough.abs() if rough.is_complex() else rough, 2 * fwhm, spacing).clamp(min=0)
+    level = usual_level(smooth)
     return (smooth > _AIR * level) | (blurred(image.abs(), fwhm, spacing) > _BRIGHT * level)
 
 

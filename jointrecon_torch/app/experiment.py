@@ -11,6 +11,7 @@ from torch import nn
 
 from jointrecon_torch._core.tensors import check_device
 from jointrecon_torch.analysis.reference import Reference
+from jointrecon_torch.analysis.regions import Regions
 from jointrecon_torch.app.config.arguments import arguments_of, method_of, with_parameters
 from jointrecon_torch.app.config.keys import about
 from jointrecon_torch.app.config.reading import read_config, write_config
@@ -19,6 +20,7 @@ from jointrecon_torch.app.loading.files import Files
 from jointrecon_torch.app.loading.images import InputImage, image_on_grid
 from jointrecon_torch.app.loading.network import Network
 from jointrecon_torch.app.loading.references import references_of
+from jointrecon_torch.app.loading.regions import regions_of
 from jointrecon_torch.app.loading.scans import layout_of, on_grid
 from jointrecon_torch.app.loading.simulated import make_phantom, subject_of
 from jointrecon_torch.data.grids import Grid, moved
@@ -39,6 +41,7 @@ class Experiment:
         grid: The `shape`, `voxel_size` and `affine` of the images.
         network: If the config names one, `run` lets it turn `alpha` and `own_weight` into maps.
         inputs: By their numbers, what the channels of the type "image" were given.
+        regions: The labels of `[analysis]`.
     """
 
     channels: list[Channel]
@@ -49,6 +52,7 @@ class Experiment:
     files: Files
     network: Network | None = None
     inputs: dict[int, InputImage] = field(default_factory=dict)
+    regions: Regions | None = None
 
     def __repr__(self) -> str:
         return f"Experiment({', '.join(self.config.channels)}; {self.grid}; {self.config.method})"
@@ -112,7 +116,7 @@ def build(config: Config, beside: Path, data: str | os.PathLike[str] | None = No
             image, own = files.image(prior.image)
             priors[name] = image, files.placed(own, Geometry(affine=prior.affine))
 
-    layout = layout_of(config, files, subjects, {name: own for name, (_, own) in priors.items()})
+    layout = layout_of(config, files, subjects, priors)
     config, scans, grid = layout.config, layout.scans, layout.grid
     channels, inputs = [], {}
     for index, (name, table) in enumerate(config.channels.items()):
@@ -135,7 +139,8 @@ def build(config: Config, beside: Path, data: str | os.PathLike[str] | None = No
     if config.network is not None:
         with about("network"):
             network = Network.load(beside / config.network, list(config.channels), len(grid.shape))
-    return Experiment(channels, arguments, references, grid, config, files, network, inputs)
+    regions = regions_of(config.analysis, layout, files)
+    return Experiment(channels, arguments, references, grid, config, files, network, inputs, regions)
 
 
 def checked_device(name: str) -> torch.device:

@@ -1,5 +1,6 @@
 """Where images lie, and how to get from one grid to another."""
 
+import itertools
 import logging
 import math
 from collections.abc import Sequence
@@ -98,6 +99,15 @@ class Grid:
         if self.affine is None:
             before = after = np.maximum(before, after).tolist()
         return self.cropped([slice(-low, n + high) for low, n, high in zip(before, self.shape, after, strict=True)])
+
+    def holding(self, other: "Grid") -> "Grid":
+        """The grid, with more voxels if the centres of the other one's reach beyond it."""
+        corners = np.array([other.position_of(c) for c in itertools.product(*((0, n - 1) for n in other.shape))])
+        indices = np.linalg.solve(self.frame(), np.c_[corners, np.ones(len(corners))].T)[: len(self.shape)].round()
+        before, after = (-indices.min(1)).clip(0), (indices.max(1) + 1 - self.shape).clip(0)
+        if not (before.any() or after.any()):
+            return self
+        return self.padded(before.astype(int).tolist(), after.astype(int).tolist())
 
     def same_as(self, other: "Grid") -> bool:
         """Whether the two are one grid, as far as both say."""

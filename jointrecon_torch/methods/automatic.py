@@ -1,6 +1,6 @@
 """Chooses a method from the data."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -12,9 +12,11 @@ from jointrecon_torch.methods.bregman.arguments import Row, check_options, rows_
 from jointrecon_torch.methods.bregman.module import CoupledBregman
 from jointrecon_torch.methods.method import Channels, Method, Priors, VoxelSize, unpacked
 from jointrecon_torch.methods.parameters import Relative
+from jointrecon_torch.methods.pooled.base import BasePool
+from jointrecon_torch.methods.pooled.kspace import KSpacePool
 from jointrecon_torch.methods.pooled.method import Pooled
 from jointrecon_torch.methods.pooled.pool import Pool
-from jointrecon_torch.methods.pooled.suitable import noisy_channels
+from jointrecon_torch.methods.pooled.suitable import is_undersampled, noisy_channels
 from jointrecon_torch.methods.result import Callback, Result
 from jointrecon_torch.model.channel import Channel
 
@@ -25,8 +27,10 @@ _SHAPING = ("alpha", "own_weight", "weights", "iterations", "guard", "transfer",
 class Automatic(Method):
     """Chooses a method and its parameters from the data. The result's `method` is that choice.
 
-    Counts and noisy images beside something sharper are `Pooled`. All else gets the paper's iteration, with weights
-    from the noise, and stops by withheld data. It has no parameters to train: train the result's `method`. A gradient
+    Counts, noisy images and undersampled k-space beside a guide are `Pooled`. All else gets the paper's iteration, with
+    weights from the noise, and stops by withheld data.
+
+    It has no parameters to train: train the result's `method`. A gradient
     for the data or an operator is that method's, with the choices held as they are.
 
     Args:
@@ -57,19 +61,23 @@ class Automatic(Method):
 
 
 def _pools(channels: Sequence[Channel], rows: Sequence[Row], priors: int, voxel_size: Any) -> list[Any]:
-    """Each channel's `pool`: on for counts or a noisy image, beside something that is neither."""
+    """Each channel's `pool`: on for counts, a noisy image or undersampled k-space, beside another that is not noisy."""
     pools, free = [row["pool"] for row in rows], [row["pool"] is None and not _is_shaped(row) for row in rows]
-    if any(free) and any(noisy := noisy_channels(channels, priors, voxel_size)) and (priors or not all(noisy)):
-        for index, (channel, row) in enumerate(zip(channels, rows, strict=True)):
-            if free[index] and noisy[index]:
-                # The network of the learned step was trained on the images of `Pooling`.
-                pools[index] = True if row["learned"] else _frozen_pool(channel)
+    noisy = noisy_channels(channels, priors, voxel_size) if any(free) else []
+    for index, (channel, row) in enumerate(zip(channels, rows, strict=True)):
+        if not free[index] or not (priors or any(not own for k, own in enumerate(noisy) if k != index)):
+            continue
+        if noisy[index]:
+            # The network of the learned step was trained on the images of `Pooling`.
+            pools[index] = True if row["learned"] else _frozen(Pool, channel)
+        elif is_undersampled(channel) and not row["learned"]:
+            pools[index] = _frozen(KSpacePool, channel)
     return pools
 
 
 @torch.inference_mode(False)
-def _frozen_pool(channel: Channel) -> Pool:
-    return Pool().requires_grad_(False).to(channel.data.real)
+def _frozen(kind: Callable[[], BasePool], channel: Channel) -> BasePool:
+    return kind().requires_grad_(False).to(channel.data.real)
 
 
 def _is_shaped(row: Row) -> bool:
@@ -84,7 +92,7 @@ def method_of(result: Result, choices: Sequence[Mapping[str, Any]]) -> Method:
     if choices[0].get("own_voxels"):  # Other data then bring theirs.
         del parameters["voxel_size"]
     pools = parameters.get("pool", ())
-    if not any(pools) or not all(isinstance(pool, Pool | None) for pool in pools):
+    if not any(pools) or not all(isinstance(pool, BasePool | None) for pool in pools):
         return CoupledBregman(**parameters).to(like)
     # As a factor on the automatic one, an α also suits data in other units.
     rows = zip(parameters["alpha"], pools, choices, strict=True)

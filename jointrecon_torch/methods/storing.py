@@ -28,6 +28,7 @@ def _classes() -> dict[str, type]:
     from jointrecon_torch.methods.parameters import Relative, Schedule
     from jointrecon_torch.methods.penalised import Penalised
     from jointrecon_torch.methods.plug_and_play import PlugAndPlay
+    from jointrecon_torch.methods.pooled.kspace import KSpacePool
     from jointrecon_torch.methods.pooled.method import Pooled
     from jointrecon_torch.methods.pooled.pool import Pool
     from jointrecon_torch.optimise.pdhg.settings import PDHG
@@ -36,6 +37,7 @@ def _classes() -> dict[str, type]:
     methods = (Automatic, CoupledBregman, Penalised, PlugAndPlay, Pooled)
     parts = (
         Guard,
+        KSpacePool,
         Learned,
         LikenessNetwork,
         MapNetwork,

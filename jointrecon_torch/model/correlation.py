@@ -1,9 +1,7 @@
-"""Noise that neighbouring voxels share, as in every reconstructed PET image.
+"""Noise that neighbouring voxels share, as the paper's iteration and its additions measure it.
 
-Such noise is smooth, so neighbours hardly differ and predict each other well, and rules for white noise see none. It
-is modelled as white noise through a Gaussian filter. Differences of a high order remove nearly all of the signal, and
-the ratio of two orders then gives the filter's width, and their size its variance. Whatever fine structure is left
-counts as noise, so the estimate errs on the high side.
+This is a rougher form of the model in `scanned`: the variance is always proportional to the level, and one lag serves
+each axis. Runs with a guard, `Pooling` or registration depend on it for their images.
 """
 
 import math
@@ -26,7 +24,7 @@ _WHITE_BELOW = 0.5
 _UNEVEN = 4.0
 """Noise with this many times the variance of the calmest part, usually the air, goes with the level even if white."""
 
-_LEAST_SAMPLES = 200
+LEAST_SAMPLES = 200
 """With fewer differences along an axis, the ratio of two medians is too uncertain to tell the width."""
 
 
@@ -55,7 +53,7 @@ class Correlation(NamedTuple):
 def correlation_of(image: Tensor, operator: LinearOperator, calmest: float) -> Correlation | None:
     """The noise of one real image that `operator` gave; None if it is white, and near the `calmest` variance."""
     # Noise much finer than the blur does no harm, and may come from interpolation or rounding.
-    lags = [max(1, round(0.7 * width)) for width in _blur_widths(operator, image)]
+    lags = [max(1, round(0.7 * width)) for width in blur_widths(operator, image)]
     level = _local_level(image, lags)
     bright = level > typical_level(level) / 2
     found = {axis: _along(image, bright, axis, lag) for axis, lag in enumerate(lags)}
@@ -72,7 +70,7 @@ def _local_level(image: Tensor, widths: list[int] | tuple[float, ...]) -> Tensor
     return gaussian_blur(image.abs(), [2.0 * width for width in widths])
 
 
-def _blur_widths(operator: LinearOperator, like: Tensor) -> list[float]:
+def blur_widths(operator: LinearOperator, like: Tensor) -> list[float]:
     """The operator's blur along each axis of its data, as σ in voxels."""
     point, centre = torch.zeros_like(like), tuple(size // 2 for size in like.shape)
     point[centre] = 1
@@ -91,7 +89,7 @@ def _along(image: Tensor, bright: Tensor, axis: int, lag: int) -> tuple[float, f
     for order in range(1, _ORDER + 2):
         rows, mask = rows[lag:] - rows[:-lag], mask[lag:] & mask[:-lag]
         if order >= _ORDER:
-            if mask.sum() < _LEAST_SAMPLES:
+            if mask.sum() < LEAST_SAMPLES:
                 return None
             sizes.append(float(rows[mask].abs().median()) / MEDIAN_OF_ABSOLUTE_NORMAL)
     if min(sizes) <= 100 * torch.finfo(image.dtype).eps * float(image.abs().max()):

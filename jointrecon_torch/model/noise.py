@@ -3,6 +3,7 @@
 import functools
 import math
 from dataclasses import dataclass
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -32,7 +33,7 @@ class Noise:
 
     @classmethod
     @torch.no_grad()
-    def of(cls, channel: Channel) -> "Noise":
+    def of(cls, channel: Channel) -> Self:
         """For a channel of which it is not known yet which entries are seen."""
         operator, data = channel.operator, channel.data
         if (seen := operator.sampled()) is None or operator.nonnegative_entries:

@@ -32,6 +32,9 @@ _VOXELS_PER_REACH = {2: (2.0, 4.0, 4.0), 3: (1.2, 1.7, 3.0)}
 _AIR, _MARGIN = 0.2, 3.0
 """Air is below this share of the typical level. This many reaches of it are kept around the object."""
 
+_PLAINLY = 0.02
+"""A difference in the share that is explained which rounding and the search do not make."""
+
 _STEPS = 20
 
 
@@ -50,6 +53,9 @@ def matched(blurred: Tensor, sharp: Tensor, spacing: Sequence[float], reach: flo
         basis = min(bases, key=lambda basis: float(level.cost(starts[0], basis)))
         found = [level.improved(start, basis, reach) for start in starts]
         starts = [min(found, key=lambda candidate: float(level.cost(candidate, basis)))]
+        if limit and level.cost(motion, basis) < level.cost(starts[0], basis) - _PLAINLY:
+            # The outline has misled, as it does if the sharp image covers only a part of the object.
+            starts = [level.improved(motion, basis, reach)]
         explained.append(1 - float(level.cost(starts[0], basis)))
     return starts[0], explained[1]
 

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from jointrecon_torch._core.tensors import typical_level
-from jointrecon_torch.model.noise import Noise
+from jointrecon_torch._core.tensors import faint_level, typical_level
+from jointrecon_torch.model.scanned import ScannedNoise, within_its_border
 from jointrecon_torch.motion.match import matched
 from jointrecon_torch.motion.refine import refined
 from jointrecon_torch.motion.rigid import Motion
@@ -26,6 +26,9 @@ _SMOOTH, _EVALUATIONS = 80.0, 20
 
 _RELATED = 0.15
 """The share of an image's shapes that a guide has to explain. Noise explains a few percent, real PET a third."""
+
+_HOT = 12.0
+"""In faint levels. A striatum stays below it."""
 
 _MATCH_ERROR = 0.2
 """In mm: about the error of matching two sharp images."""
@@ -49,20 +52,20 @@ def picture_of(subproblem: Subproblem) -> Tensor:
 
 def motion_of(subproblem: Subproblem, guide: Tensor, spacing: Sequence[float], noisy: bool, checking: bool) -> Found:
     """A `noisy` channel is fitted to its raw data, unless one is only `checking` and it is plainly in place."""
-    rough, axis_weights = subproblem.rough.abs(), tuple(subproblem.nabla.axis_weights)
+    rough, axis_weights = _without_hot_spots(subproblem.rough.abs()), tuple(subproblem.nabla.axis_weights)
     unrelated = Found(Motion.none(guide), 0.0, 0.0, related=False)
     if not rough.any() or guide.min() == guide.max():
         return unrelated
     likeness = Likeness(reach_of(rough, axis_weights), axis_weights)
     evidence = None
     if noisy and can_pool(subproblem.channel):
-        evidence = Evidence.of(Noise(subproblem.channel, subproblem.data.seen), rough)
+        evidence = Evidence.of(ScannedNoise(within_its_border(subproblem.channel), subproblem.data.seen), rough)
         image = Fit(evidence, likeness.unguided(rough.shape), _SMOOTH).approached(rough, _EVALUATIONS)
     else:
         image = picture_of(subproblem)
-    coarse = likeness.blur(image, 1)
+    coarse = likeness.blur(tamed := _without_hot_spots(image), 1)
     inside = coarse > 0.2 * typical_level(coarse)
-    motion, explained = matched(image, guide, spacing, likeness.reach * min(spacing))
+    motion, explained = matched(tamed, guide, spacing, likeness.reach * min(spacing))
     if explained < _RELATED:
         return unrelated
     distance = motion.distance(inside, spacing)
@@ -75,3 +78,11 @@ def motion_of(subproblem: Subproblem, guide: Tensor, spacing: Sequence[float], n
         misled, *(errors.with_numbers(one).distance(inside, spacing) for one in torch.diag(errors.numbers()))
     )
     return Found(motion, motion.distance(inside, spacing), error, related=True)
+
+
+def _without_hot_spots(image: Tensor) -> Tensor:
+    """A bladder or an injection site would outweigh all of the anatomy."""
+    level = faint_level(image)
+    if image.max() <= _HOT * level:
+        return image
+    return image.clamp(max=3 * faint_level(image.clamp(max=3 * level)))

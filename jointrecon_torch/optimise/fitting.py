@@ -35,6 +35,8 @@ class Fit:
     evidence: Evidence
     laplacian: Laplacian
     strength: Number
+    linear: Laplacian | None = None
+    """Adds ½ uᵀL u. On the logarithm alone, one very hot voxel costs less than the blob that it stands for."""
 
     def minimiser(self, start: Tensor, precision: Precision) -> tuple[Tensor, bool]:
         """The image, and whether it has converged."""
@@ -73,7 +75,13 @@ class Fit:
         lifted = image + self._offset
         logarithm = (lifted / self.evidence.level).log()
         pull = self.strength * self.laplacian(logarithm)
-        return (pull * logarithm).sum(dtype=torch.float64) / 2, pull / lifted
+        return self._with_linear(image, (pull * logarithm).sum(dtype=torch.float64) / 2, pull / lifted)
+
+    def _with_linear(self, image: Tensor, value: Tensor, slope: Tensor) -> tuple[Tensor, Tensor]:
+        if self.linear is None:
+            return value, slope
+        pull = self.linear(image)
+        return value + (pull * image).sum(dtype=torch.float64) / 2, slope + pull
 
     @property
     def _offset(self) -> Number:
@@ -91,7 +99,7 @@ class Fit:
 
         def objective(t: Tensor) -> tuple[Tensor, Tensor]:
             image = offset * t.expm1()
-            (misfit, push), pull = slope(image), self.strength * self.laplacian(t)
+            (misfit, push), pull = self._with_linear(image, *slope(image)), self.strength * self.laplacian(t)
             return misfit + (pull * t).sum(dtype=torch.float64) / 2, torch.addcmul(pull, push, image + offset)
 
         return objective
@@ -99,8 +107,8 @@ class Fit:
     @torch.no_grad()
     def _scale(self, image: Tensor) -> Tensor:
         """About 1 / √(the curvature in t), near an image."""
-        of_data = self.evidence.stiffness(image).abs() * (image.clamp(min=0) + self._offset).square()
-        curvature = _DETAIL * of_data + self.strength * self.laplacian.diagonal(image)
+        in_u = _DETAIL * self.evidence.stiffness(image).abs() + (self.linear.diagonal(image) if self.linear else 0)
+        curvature = in_u * (image.clamp(min=0) + self._offset).square() + self.strength * self.laplacian.diagonal(image)
         return (curvature + 1e-3 * curvature.mean()).clamp(min=1e-20).rsqrt()
 
     def _differentiable(self, image: Tensor, precision: Precision, scale: Tensor | None = None) -> Tensor:

@@ -7,16 +7,19 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from jointrecon_torch._core.tensors import safe_divide
+from jointrecon_torch._core.tensors import safe_divide, usual_level
 from jointrecon_torch.data.grids import Grid, bounds, resampling, spread
 from jointrecon_torch.model.channel import Channel
 from jointrecon_torch.model.fidelities import Gaussian
 from jointrecon_torch.operators.base import Identity, LinearOperator
-from jointrecon_torch.operators.blur import GaussianBlur
+from jointrecon_torch.operators.blur import GaussianBlur, gaussian_blur
 from jointrecon_torch.operators.rigid import Rigid
 
 _NOTABLE_SHARE = 0.02
 """Of the data's total, left outside the grid. It is the accuracy to which a result should keep that total."""
+
+_AIR = 0.08
+"""Of the usual level. The scalp lies above it."""
 
 _log = logging.getLogger(__name__)
 
@@ -88,3 +91,9 @@ def blur_on(grid: Grid, fwhm: Sequence[float]) -> LinearOperator:
     """It acts on the data's own grid, so that `fwhm` is along the file's axes, however the images' grid lies."""
     fwhm = spread(fwhm, len(grid.shape), "fwhm")
     return GaussianBlur(grid.shape, fwhm, grid.spacing) if any(fwhm) else Identity(grid.shape)
+
+
+def around_object(image: Tensor, grid: Grid) -> Grid:
+    """The part of an image's grid that is not air."""
+    smooth = gaussian_blur(image.abs(), [1.5] * image.ndim)
+    return grid.cropped(bounds((smooth >= _AIR * usual_level(smooth)).numpy()))

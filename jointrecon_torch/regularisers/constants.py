@@ -31,6 +31,8 @@ class Constants:
     """The difference that tells two tissues apart, in standard deviations of the guide where there is uptake."""
     uptake_step: Number = 0.22
     """The same for the root of the coarse uptake. It keeps the scalp apart from the brain."""
+    image_uptake_step: float = 1.8
+    """The factor on that for an image, whose coarse uptake has more noise."""
     uptake_blur: Number = 0.4
     """σ of that coarse uptake."""
     most_steps: float = 15
@@ -65,6 +67,10 @@ class Constants:
     """Even a plain tumour keeps this share of its ties, which calms the noise within it."""
     adjacent_release: Number = 0.0
     """The power of that share which is left of its ties to adjacent voxels."""
+    calming: float = 3.0
+    calming_of_images: float = 30.0
+    """The strength of the plain smoothness that takes the place of lost ties, so that a blob does not become a
+    spike."""
     empty: float = 0.1
     """Below this value the data may push as they like, since the image cannot go lower."""
     inside: float = 0.2
@@ -79,6 +85,11 @@ class Constants:
     """Strengths are tried this factor apart. The misfit is about a parabola in their logarithm over two such steps."""
     firmer: float = 1.2
     """For counts, on the strength that predicts best. The release gives contrast back, so the rest bears more."""
+    filtered: float = 0.65
+    firmer_if_filtered: float = 0.6
+    firmer_if_unfiltered: float = 2.5
+    """The same for an image whose noise is filtered by a σ of more voxels than `filtered`, or of fewer. The first kind
+    of noise is overestimated. The second hardly shows in a prediction once it has been sharpened."""
     region: float = 2.5
     """σ of a region that is judged. Smaller ones hold too few withheld counts to tell two images apart."""
     air: float = 0.05

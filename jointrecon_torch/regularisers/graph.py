@@ -151,7 +151,7 @@ def _ends(image: Tensor, axis: int) -> tuple[Tensor, Tensor]:
 
 
 @dataclass(frozen=True)
-class Guided:
+class Ties:
     """The sum of each guide's ties, times a `factor`."""
 
     far: tuple[Alike, ...]
@@ -164,7 +164,7 @@ class Guided:
     def diagonal(self, like: Tensor) -> Tensor:
         return self.factor * total(part.diagonal(like) for parts in (self.far, self.near) for part in parts)
 
-    def loosened(self, far: Tensor, near: Tensor | None = None) -> "Guided":
+    def loosened(self, far: Tensor, near: Tensor | None = None) -> "Ties":
         """With voxels tied to their like only as far as the map `far` says, and to adjacent ones as `near` does."""
         adjacent = self.near if near is None else tuple(part.loosened(near) for part in self.near)
-        return Guided(tuple(part.loosened(far) for part in self.far), adjacent, self.factor)
+        return Ties(tuple(part.loosened(far) for part in self.far), adjacent, self.factor)

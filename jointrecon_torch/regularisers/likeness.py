@@ -9,7 +9,7 @@ from torch import Tensor
 
 from jointrecon_torch._core.tensors import MEDIAN_OF_ABSOLUTE_NORMAL, safe_divide, safe_sqrt, typical_level
 from jointrecon_torch.regularisers.constants import Constants, Number
-from jointrecon_torch.regularisers.graph import Adjacent, Alike, Guided, smoothed
+from jointrecon_torch.regularisers.graph import Adjacent, Alike, Ties, smoothed
 
 
 @torch.no_grad()
@@ -66,11 +66,11 @@ class Likeness:
         reach = min(max(self.reach, constants.fine_reach), boost * self.reach)
         return Adjacent([weight * (reach * own) ** 2 for own in self.axis_weights], features, constants.unguided)
 
-    def guided(self, guides: Sequence[Tensor], uptake: Tensor) -> Guided:
+    def guided(self, guides: Sequence[Tensor], uptake: Tensor) -> Ties:
         """The mean of the guides' penalties, by the fixed rule: their intensity, and the `uptake` at a coarse scale."""
         features = [self._features(guide, uptake) for guide in guides]
         near = tuple(self.adjacent(own, float(self.constants.adjacent)) for own in features)
-        return Guided(tuple(map(self.alike, features)), near, self.per_voxel(uptake.shape) / len(guides))
+        return Ties(tuple(map(self.alike, features)), near, self.per_voxel(uptake.shape) / len(guides))
 
     def _features(self, guide: Tensor, uptake: Tensor) -> list[Tensor]:
         constants, mass = self.constants, safe_divide(uptake, uptake.sum())

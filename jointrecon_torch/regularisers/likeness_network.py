@@ -11,8 +11,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from jointrecon_torch._core.tensors import robust_spread, safe_divide, safe_sqrt, total, typical_level
-from jointrecon_torch.regularisers.graph import Guided
+from jointrecon_torch._core.tensors import robust_spread, safe_divide, safe_sqrt, total, usual_level
+from jointrecon_torch.regularisers.graph import Ties
 from jointrecon_torch.regularisers.likeness import Likeness
 
 _GUIDE_SCALES, _UPTAKE_SCALES = (0.1, 0.2, 0.5, 1.5), (0.15, 1.2)
@@ -50,21 +50,23 @@ class LikenessNetwork(nn.Module):
         return self.layers(inputs)
 
 
-def learned_ties(likeness: Likeness, network: nn.Module, guides: Sequence[Tensor], uptake: Tensor) -> Guided:
+def learned_ties(likeness: Likeness, network: nn.Module, guides: Sequence[Tensor], uptake: Tensor) -> Ties:
     """The mean of the guides' penalties. `uptake` is a smooth first image. All has a gradient."""
     constants, far, near = likeness.constants, [], []
-    relative = safe_divide(uptake, typical_level(uptake))
+    relative = safe_divide(uptake, usual_level(uptake))
+    mass = relative.clamp(max=3)  # A hot spot must not decide what the guide's contrast is.
     scales = (_UPTAKE_SCALES[0], constants.uptake_blur, _UPTAKE_SCALES[1])
     roots = [(likeness.blur(relative, scale) + 0.02).sqrt() for scale in scales]
+    uptake_step = constants.uptake_step * (constants.image_uptake_step if likeness.of_image else 1)
     for guide in guides:
-        intensity, noise = _standardised(guide, relative)
+        intensity, noise = _standardised(guide, mass)
         changes = _applied(network, _surroundings(likeness, intensity, noise, roots))
         step = (constants.intensity_step**2 + noise.square()).sqrt()
-        level = _limited((roots[1] + changes[2]) / constants.uptake_step, constants.most_steps)
+        level = _limited((roots[1] + changes[2]) / uptake_step, constants.most_steps)
         distant, adjacent = (_limited((intensity + change) / step, constants.most_steps) for change in changes[:2])
         far.append(likeness.alike([distant, level]).loosened(changes[3].exp()))
         near.append(likeness.adjacent([adjacent, level], 1.0).loosened(constants.adjacent**0.5 * changes[4].exp()))
-    return Guided(tuple(far), tuple(near), likeness.per_voxel(uptake.shape) / len(guides))
+    return Ties(tuple(far), tuple(near), likeness.per_voxel(uptake.shape) / len(guides))
 
 
 def _standardised(guide: Tensor, uptake: Tensor) -> tuple[Tensor, Tensor]:

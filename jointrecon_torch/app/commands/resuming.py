@@ -40,6 +40,10 @@ class RunTask:
             "priors": priors,
             "truths or regions": [(r.truth, r.data_range, r.region) for r in experiment.references],
         }
+        if config.analysis is not None:  # An earlier release's runs have no such part.
+            regions = experiment.regions
+            labels = regions and [regions.labels, regions.places, list(regions.names.items())]
+            parts["analysis"] = [config.analysis.replicates, config.analysis.seed, labels]
         return cls({name: fingerprint(part) for name, part in parts.items()}, list(counts))
 
     def text(self) -> str:

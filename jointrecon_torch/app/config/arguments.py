@@ -22,6 +22,7 @@ from jointrecon_torch.methods.keywords import coupled_bregman
 from jointrecon_torch.methods.learned.addition import Learned
 from jointrecon_torch.methods.learned.network import RefiningNetwork, save_network
 from jointrecon_torch.methods.parameters import Relative, Schedule, per_channel
+from jointrecon_torch.methods.pooled.kspace import KSpacePool
 from jointrecon_torch.methods.pooled.pool import Pool
 from jointrecon_torch.methods.result import Result
 from jointrecon_torch.optimise.pdhg.settings import PDHG
@@ -79,6 +80,9 @@ def arguments_of(config: Config, files: Files, ndim: int | None = None) -> dict[
                 return tuple(_parameter(value.get(column, 0.0), key, files, ndim) for column in columns)
             if key == "pool" and "likeness" in value:
                 return _pool(value, files)
+            if key == "pool" and value.get("kspace") is True:
+                keywords = {name: item for name, item in value.items() if name != "kspace"}
+                return KSpacePool(**checked_keywords(KSpacePool.__init__, keywords, ("self",))).requires_grad_(False)
             if key == "solver":  # TOML has no None.
                 value = {k: None if (k, v) == ("tolerance", 0) else v for k, v in value.items()}
             if key in _TABLES:
@@ -166,6 +170,8 @@ def with_parameters(config: Config, parameters: Mapping[str, Any], ndim: int, fo
                 value = {k: v for k, v in value.items() if v is not None and (v or k != "trusting")} or True
             elif isinstance(value, Pool):
                 value = _pool_table(value, folder / f"{stem}.likeness.pt")
+            elif isinstance(value, KSpacePool):
+                value = {"kspace": True, **value.settings()}
             elif isinstance(value, Relative):
                 value = {"factor": torch.as_tensor(value.factor).item()}
             elif isinstance(value, Learned):

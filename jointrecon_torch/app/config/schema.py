@@ -210,6 +210,19 @@ class Prior(Table):
     affine: Affine | None = None
 
 
+class Analysis(Table):
+    regions: Source | None = None
+    names: dict[str, str] | str | None = None
+    replicates: Annotated[int, Field(ge=2)] | None = None
+    seed: Seed = 0
+
+    @model_validator(mode="after")
+    def _names_have_regions(self) -> Self:
+        if self.names is not None and self.regions is None:
+            raise ValueError("names are those of regions. Give that file too.")
+        return self
+
+
 class Heading(Table):
     version: Count = VERSION
     title: str | None = None
@@ -224,6 +237,7 @@ class Config(Settings, Heading):
     options: dict[str, Any] | None = None
     grid: Geometry | None = None
     phantom: PhantomTable | None = None
+    analysis: Analysis | None = None
     priors: dict[Name, Prior] | None = None
     channels: Annotated[dict[Name, Annotated[PET | MRI | Picture, Field(discriminator="type")]], Field(min_length=1)]
 

@@ -1,16 +1,21 @@
-"""Chooses the grid on which a coarse image is sharpened with a finer prior."""
+"""Chooses the grid for a config of images alone, such as a coarse one that is sharpened with a finer prior."""
 
 import logging
 from collections.abc import Mapping
 
+from torch import Tensor
+
 from jointrecon_torch.app.config.keys import about
 from jointrecon_torch.app.config.schema import Config, Geometry, Picture
 from jointrecon_torch.data.grids import Grid, bounds, finest
+from jointrecon_torch.physics.images import around_object
 
 _log = logging.getLogger(__name__)
 
+Placed = Mapping[str, tuple[Tensor, Grid]]
 
-def on_prior_grid(config: Config, scans: Mapping[str, Grid], priors: Mapping[str, Grid]) -> Config:
+
+def on_prior_grid(config: Config, scans: Placed, priors: Placed) -> Config:
     """The config with the finest prior's voxels as its `[grid]`, as far as both the prior and the scans reach.
 
     That holds for a config of images alone that has no `[grid]`, and that leaves an α open or asks for it with
@@ -18,24 +23,35 @@ def on_prior_grid(config: Config, scans: Mapping[str, Grid], priors: Mapping[str
     """
     if config.grid is not None or not _is_wanted(config):
         return config
-    own = finest(list(scans.values()))
-    finer = {name: grid for name, grid in priors.items() if grid.is_finer_than(own)}
-    if not finer:
-        return config
-    name, prior = min(finer.items(), key=lambda item: item[1].voxel_volume)
-    with about(f"priors.{name}"):
-        grid = prior.cropped(bounds(prior.within(own)))
-    if grid.affine is None:
-        geometry = Geometry(shape=list(grid.shape), voxel_size=list(grid.spacing))
-    else:
-        geometry = Geometry(shape=list(grid.shape), affine=grid.affine.tolist())
-    _log.warning("The images get the grid of %s where the data cover it: %s. [grid] sets another.", name, grid)
     channels = {
         key: table.model_copy(update={"data": table.data.model_copy(update={"within_grid": True})})
         for key, table in config.channels.items()
         if table.data is not None
     }
-    return config.model_copy(update={"grid": geometry, "channels": channels})
+    config = config.model_copy(update={"channels": channels})
+    grid = own = finest([grid for _, grid in scans.values()])
+    if finer := {name: prior for name, (_, prior) in priors.items() if prior.is_finer_than(own)}:
+        name, prior = min(finer.items(), key=lambda item: item[1].voxel_volume)
+        with about(f"priors.{name}"):
+            grid = prior.cropped(bounds(prior.within(own)))
+        _log.warning("The images get the grid of %s where the data cover it: %s. [grid] sets another.", name, grid)
+    if any(table.register_ for table in config.channels.values()):
+        grid = holding_objects(grid, {**scans, **priors})
+    if grid is own:
+        return config
+    placed = {"voxel_size": list(grid.spacing)} if grid.affine is None else {"affine": grid.affine.tolist()}
+    return config.model_copy(update={"grid": Geometry.model_validate({"shape": list(grid.shape), **placed})})
+
+
+def holding_objects(grid: Grid, images: Placed) -> Grid:
+    """The grid, enlarged to the object in each image. Before registration, their overlap says nothing about it."""
+    first = grid
+    for image, own in images.values():
+        if own.affine is not None and grid.affine is not None and len(own.shape) == len(grid.shape):
+            grid = grid.holding(around_object(image, own))
+    if grid is not first:
+        _log.warning("The grid is enlarged to %s, to hold the object before and after it is registered.", grid)
+    return grid
 
 
 def _is_wanted(config: Config) -> bool:

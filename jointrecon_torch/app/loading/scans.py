@@ -11,7 +11,7 @@ from jointrecon_torch.app.loading.files import Files
 from jointrecon_torch.app.loading.images import build_image
 from jointrecon_torch.app.loading.mri.scan import build_mri
 from jointrecon_torch.app.loading.pet.scan import PETFiles
-from jointrecon_torch.app.loading.prior_grid import on_prior_grid
+from jointrecon_torch.app.loading.prior_grid import Placed, holding_objects, on_prior_grid
 from jointrecon_torch.app.loading.simulated import TrueImage
 from jointrecon_torch.data.grids import Grid, finest, resampling
 from jointrecon_torch.data.position import Placement
@@ -42,9 +42,9 @@ class Layout:
     settled: Callable[[Grid], Grid]
 
 
-def layout_of(config: Config, files: Files, subjects: dict[str, TrueImage | None], priors: dict[str, Grid]) -> Layout:
-    """Build each channel on its own grid, and choose the grid of the images."""
-    channels, own = {}, {}
+def layout_of(config: Config, files: Files, subjects: dict[str, TrueImage | None], known: Placed) -> Layout:
+    """Build each channel on its own grid, and choose the grid of the images. `known` are the priors."""
+    channels, own, priors = {}, {}, {name: grid for name, (_, grid) in known.items()}
     for name, table in config.channels.items():
         with about(f"channels.{name}"):
             if isinstance(table, MRI):
@@ -53,7 +53,7 @@ def layout_of(config: Config, files: Files, subjects: dict[str, TrueImage | None
                 channels[name], own[name] = build_image(table, files, subjects[name])
     if len(channels) == len(config.channels):
         # The grid is read back from its table, so that the resolved config gives the very same one.
-        config = on_prior_grid(config, own, priors)
+        config = on_prior_grid(config, {name: (channels[name].data, own[name]) for name in own}, known)
     # PET comes last: it may borrow the others' grid, and their faults show before its projector is built.
     own |= priors
     located = [grid for grid in (_common(config, files, own), *own.values()) if grid and grid.affine is not None]
@@ -76,8 +76,11 @@ def layout_of(config: Config, files: Files, subjects: dict[str, TrueImage | None
     if config.grid is None or (config.grid.shape is None and config.grid.affine is None):
         for scan in pets.values():
             grid = scan.holding(grid)
+        if grid is not first:
+            _log.warning("The grid of %s is enlarged to %s, to hold the activity. [grid] sets another.", first, grid)
+        if any(table.register_ for table in config.channels.values()):
+            grid = holding_objects(grid, known)
     if grid is not first:
-        _log.warning("The grid of %s is enlarged to %s, to hold the activity. [grid] sets another.", first, grid)
         # What lay on the grid by its shape alone stays where it was.
         own = {name: first if member.same_as(first) else member for name, member in own.items()}
     scans = {name: (channel, own[name]) for name, channel in channels.items()}

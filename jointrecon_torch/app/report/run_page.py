@@ -36,6 +36,7 @@ def report_html(
     checks: dict[int, Check],
     metrics: dict[str, Any],
     config: str,
+    regions: Sequence[dict[str, Any]] = (),
 ) -> str:
     """The page, from the `plain` reconstructions and the text of the resolved `config`."""
     known = zip(experiment.config.priors or (), map(displayed, experiment.arguments.get("priors", ())), strict=True)
@@ -55,6 +56,9 @@ def report_html(
         moved = _moved(experiment, result, index, checks.get(index), images[1]) if index in result.motion else []
         if index in experiment.inputs:
             images[2:2] = priors
+        if "pooling_borrowed" in figures and index in result.disagreement:
+            used = 1 - displayed(result.disagreement[index])
+            images.append(Panel("Guide used", used, (0.0, 1.0), "grey", "black where the data overruled it"))
         sections.append(
             {
                 "name": name,
@@ -63,6 +67,7 @@ def report_html(
                 "baseline_scores": scores,
                 "images": _gallery(images, experiment),
                 "moved": moved,
+                "regions": _with_bars([row for row in regions if row["channel"] == name]),
                 "checked": checked,
                 "unchecked": index not in checks and index in checkable(experiment),
                 "maps": _gallery(_maps(result, index), experiment, first_view_only=True),
@@ -80,6 +85,14 @@ def report_html(
         config=config,
         viewer=viewer_of(layers, experiment.grid),
     )
+
+
+def _with_bars(rows: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    """Each region with its mean and its standard error in percent of the longest bar."""
+    sizes = [(abs(row["mean"] or 0), row.get("standard_error") or 0) for row in rows]
+    longest = max((mean + error for mean, error in sizes), default=0) or 1
+    pairs = zip(rows, sizes, strict=True)
+    return [row | {"bar": 100 * mean / longest, "whisker": 100 * error / longest} for row, (mean, error) in pairs]
 
 
 def _plain_name(channel: Channel, table: ChannelTable) -> str:
@@ -158,7 +171,7 @@ def _maps(result: Result, index: int) -> list[Panel]:
     if len(result.unconverged) == len(result.images):
         values = displayed(result.unconverged[index])
         panels.append(Panel("Not converged", values, window(values), "hot", "last inner solve"))
-    if index in result.disagreement:
+    if index in result.disagreement and "pooling_borrowed" not in result.findings.get(index, ()):
         values = displayed(result.disagreement[index])
         panels.append(Panel("Disagreement", values, (0.0, 1.0), "hot", "coupling loosened"))
     return panels

@@ -23,8 +23,10 @@ from jointrecon_torch.methods.bregman.stopping import ITERATION_LIMIT
 from jointrecon_torch.methods.bregman.weights import choose_alpha, choose_roles
 from jointrecon_torch.methods.inputs import checked_priors, checked_subgradient, is_their_own
 from jointrecon_torch.methods.parameters import Relative, per_channel
+from jointrecon_torch.methods.pooled.kspace import KSpacePool
 from jointrecon_torch.model.channel import Channel
 from jointrecon_torch.model.noise import Noise
+from jointrecon_torch.model.scanned import ScannedNoise
 from jointrecon_torch.motion.placed import with_motion
 from jointrecon_torch.operators.gradient import Gradient
 from jointrecon_torch.optimise.gradients import for_one_run, refuse, tracked_names
@@ -90,7 +92,7 @@ def problem_of(
         isinstance(s.data, SubsetTerm) for s in subproblems
     ):
         raise ValueError("Only sinograms and lists of events have subsets. Leave subsets out.")
-    noises = [Noise(subproblem.channel, subproblem.data.seen) for subproblem in subproblems]
+    noises = list(map(_noise, subproblems, rows))
     known = checked_priors(priors, subproblems[0])
     starts = tuple(map(checked_subgradient, (row["initial_subgradients"] for row in rows), subproblems))
     if exact:
@@ -101,7 +103,7 @@ def problem_of(
     for index, rigid in motion.items():
         moved = replace(channels[index], operator=with_motion(channels[index].operator, rigid))
         subproblems[index] = Subproblem.of(moved, nabla, rows[index]["solver"])
-        noises[index] = Noise(moved, subproblems[index].data.seen)
+        noises[index] = _noise(subproblems[index], rows[index])
     settings = _settings(subproblems, noises, rows, choices, len(known), scheme, exact)
     settings = _recording(channels, settings, gradient_iterations)
 
@@ -137,6 +139,13 @@ def _left_open(rows: Sequence[Row]) -> tuple[str, ...]:
     return tuple(name for name in names if any(isinstance(row[name], Relative | None) for row in rows))
 
 
+def _noise(subproblem: Subproblem, row: Row) -> Noise:
+    """The additions keep the measure of an image's noise that their images depend on."""
+    plain = not any(row[name] for name in ("guard", "transfer", "polish", "learned", "additions"))
+    kind = ScannedNoise if plain and isinstance(row["alpha"], Relative | None) else Noise
+    return kind(subproblem.channel, subproblem.data.seen)
+
+
 def _solver(row: Row, chosen: Row, channel: Channel) -> PDHG:
     solver = BREGMAN_SOLVER if row["solver"] is None else row["solver"]
     if not isinstance(solver, PDHG):
@@ -166,6 +175,10 @@ def _settings(
     noises = [replace(noise) for noise in noises] if recording else noises
     with torch.set_grad_enabled(recording):
         roles = choose_roles(subproblems, noises, priors) if left_out else []
+    if any(filled := [isinstance(row["pool"], KSpacePool) for row in rows]):
+        # Such a channel needs partners, and its few iterations are too poor to lend anything.
+        rules = zip(roles, filled, rows, strict=False)
+        roles = [(0.5, 1.0) if own else role if row["pool"] else (1.0, 1.0) for role, own, row in rules]
     settings = []
     for index, (subproblem, noise, row, chosen) in enumerate(zip(subproblems, noises, rows, choices, strict=True)):
         channel, label = subproblem.channel, str(subproblem.channel.name)

@@ -54,9 +54,14 @@ class ChannelSettings:
         return None if self.iterations is None else max(self.iterations)
 
     @property
+    def remade(self) -> bool:
+        """Whether an addition makes its image anew at the end."""
+        return any(addition.replaces_image for addition in self.additions.values())
+
+    @property
     def judged(self) -> bool:
         """Whether a twin has to find the number of iterations."""
-        return self.iterations is None and not any(addition.replaces_image for addition in self.additions.values())
+        return self.iterations is None and not self.remade
 
     @property
     def tried(self) -> bool:
@@ -119,12 +124,12 @@ class ChannelRun:
         advanced = ChannelState(estimate, tuple(cases), memories, beside, (*state.history, convergence))
         return _holding_finished_cases(advanced, state)
 
-    def finish(self, state: ChannelState, lenders: Sequence[Lender]) -> ChannelState:
-        """The state as the additions' last hooks leave it."""
+    def ended(self, hook: Literal["prepare", "finish"], state: ChannelState, lenders: Sequence[Lender]) -> ChannelState:
+        """The state as one of the additions' last two hooks leaves it."""
         (step, memories), twin = self._step(state, lenders), None
-        if self.holdout and self.settings.tried:
+        if self.holdout and self.settings.tried and hook == "finish":
             twin = self._beside(step, state.twin or self.holdout.twin.start())
-        step, _ = self._hooked("finish", step, twin, memories)
+        step, _ = self._hooked(hook, step, twin, memories)
         return replace(state, estimate=_estimate_of(step), memories=memories)
 
     def _borrowed(self, index: int, lender: Lender, image: Tensor) -> Tensor:

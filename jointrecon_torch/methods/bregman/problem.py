@@ -10,7 +10,7 @@ from jointrecon_torch.methods.bregman import resuming
 from jointrecon_torch.methods.bregman.additions.protocol import Lender
 from jointrecon_torch.methods.bregman.channel_run import ChannelRun
 from jointrecon_torch.methods.bregman.state import ChannelState, RunState
-from jointrecon_torch.methods.pooled.pool import Pool
+from jointrecon_torch.methods.pooled.base import BasePool
 from jointrecon_torch.methods.result import Result, with_fit_checked
 from jointrecon_torch.methods.status import Status
 from jointrecon_torch.operators.rigid import Rigid
@@ -60,7 +60,7 @@ class Problem:
         chosen = list(enumerate(self.choices))
         findings: dict[int, dict[str, Any]] = {}
         for index, own_choices in chosen:
-            if found := {key: value for key, value in own_choices.items() if key in ("motion", "offset")}:
+            if found := {key: value for key, value in own_choices.items() if key in ("motion", "offset") and value}:
                 findings[index] = found
         for index, memory in notes:
             if "findings" in memory:
@@ -95,8 +95,10 @@ class Problem:
         if state.status == Status.RUNNING:
             result = replace(self.result(state), status=Status.STOPPED)
         else:
-            lenders, pairs, stored = self.lenders(state), zip(self.runs, state.channels, strict=True), state
-            state = replace(state, channels=tuple(run.finish(own, lenders) for run, own in pairs))
+            stored = state
+            for hook in ("prepare", "finish"):
+                lenders, pairs = self.lenders(state), zip(self.runs, state.channels, strict=True)
+                state = replace(state, channels=tuple(run.ended(hook, own, lenders) for run, own in pairs))
             result = replace(self.result(state), _run=stored)
         with torch.no_grad():
             pairs = zip(self.runs, state.channels, strict=True)
@@ -115,7 +117,7 @@ class Problem:
         if "pool" in parameters:
             memories = (own.memories.get("pool", {}).get("findings") for own in state.channels)
             pairs = zip(parameters["pool"], memories, strict=True)
-            parameters["pool"] = tuple(p.filled_in(found) if isinstance(p, Pool) and found else p for p, found in pairs)
+            parameters["pool"] = tuple(p.filled_in(own) if isinstance(p, BasePool) and own else p for p, own in pairs)
         if not finished and "learned" in parameters:
             parameters["learned"] = tuple(own if own and own.every else None for own in parameters["learned"])
         return parameters | {

@@ -1,5 +1,6 @@
 """Registers the channels that ask for it, and checks the others, against the sharpest image that stays."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -78,7 +79,7 @@ class Scene:
             if not automatic or index in moving or "offset" in chosen or self._reference(moving) == index:
                 continue
             found = self._found(index, moving, checking=True)
-            chosen["offset"] = self._figures(found)
+            chosen["offset"] = self._figures(found, unknown=True) if any(case.related for case in found) else None
             if off := [case.distance for case in found if case.distance - _SURE * case.error > _TOLERATED]:
                 name = self.subproblems[index].channel.name
                 chosen["warning"] = (
@@ -117,13 +118,14 @@ class Scene:
         found = [motion_of(blurred.of_case(case), guide[case], self.spacing, noisy, checking) for case in cases]
         return [case._replace(motion=case.motion.inverse()) for case in found] if swapped else found
 
-    def _figures(self, found: Sequence[Found]) -> dict[str, Any]:
-        """As plain numbers, in lists that follow the batch."""
+    def _figures(self, found: Sequence[Found], unknown: bool = False) -> dict[str, Any]:
+        """As plain numbers, in lists that follow the batch. With `unknown`, what could not be measured is NaN."""
         batch = self.subproblems[0].channel.batch
         shifts, angles = (
             torch.stack(parts).reshape(*batch, -1) for parts in zip(*(c.motion for c in found), strict=True)
         )
-        distances, errors = shifts.new_tensor([(case.distance, case.error) for case in found]).T.reshape(2, *batch)
+        pairs = [(math.nan,) * 2 if unknown and not case.related else (case.distance, case.error) for case in found]
+        distances, errors = shifts.new_tensor(pairs).T.reshape(2, *batch)
         figures = {"shift": shifts, "rotation": angles.squeeze(-1), "distance": distances, "error": errors}
         return {name: values.tolist() for name, values in figures.items()}
 

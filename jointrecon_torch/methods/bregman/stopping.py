@@ -41,7 +41,7 @@ def _judge(runs: Sequence[ChannelRun], row: Sequence[Progress], case: int) -> li
     improving = {
         index for index in running if index not in judges or not judges[index].verdict(case, row[index].errors)
     }
-    borrowed = {partner for run in runs for partner in run.settings.partners}
+    borrowed = {partner for run in runs if not run.settings.remade for partner in run.settings.partners}
     improving -= {index for index in lending if row[index].iterations >= (LENDING if index in borrowed else ALONE)}
     for index, holdout in judges.items():
         own, settings = row[index], runs[index].settings

@@ -7,12 +7,12 @@ that a small change of anything leaves it as it is.
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from jointrecon_torch._core.tensors import typical_level
+from jointrecon_torch._core.tensors import usual_level
+from jointrecon_torch.methods.pooled.base import PooledImage
 from jointrecon_torch.methods.pooled.release import hold_of
 from jointrecon_torch.methods.pooled.trial import Trial
 from jointrecon_torch.model.noise import Noise
@@ -20,24 +20,15 @@ from jointrecon_torch.optimise.evidence import Evidence
 from jointrecon_torch.optimise.fitting import Fit
 from jointrecon_torch.optimise.lbfgs import Precision
 from jointrecon_torch.regularisers.constants import Constants, Number
-from jointrecon_torch.regularisers.graph import Guided
+from jointrecon_torch.regularisers.graph import Adjacent, Ties
 from jointrecon_torch.regularisers.likeness import Likeness, reach_of
 from jointrecon_torch.regularisers.likeness_network import learned_ties
 
+_BRIGHTEST, _SPIKY = 3.0, 1.6
+"""In usual levels: what counts towards the object's size, and the most by which blurring may lower that level."""
+
 _ROUGHER = 10
 """On the tolerance of single precision, for the images that only lead up to the last one."""
-
-
-class PooledImage(NamedTuple):
-    """An image, and how it came about."""
-
-    image: Tensor
-    borrowed: Tensor
-    """From 0 to 1: how far each voxel follows the guides."""
-    strength: float
-    support: float = 0.0
-    """The log-likelihood ratio of the withheld data, for an image that follows the guides closely over one without."""
-    converged: bool = True
 
 
 @dataclass(frozen=True)
@@ -61,9 +52,12 @@ class Pooler:
         precision: Precision,
     ) -> "Pooler":
         """For `noise.channel`, of which `rough` is an image that is ≥ 0 and not all 0."""
-        whole = Evidence(noise.channel, noise.weights, typical_level(rough), offset=constants.offset)
-        reach = on_ladder(reach_of(rough, axis_weights), 2 ** (1 / 8))
+        reach = on_ladder(reach_of(rough.minimum(_BRIGHTEST * usual_level(rough)), axis_weights), 2 ** (1 / 8))
         likeness = Likeness(reach, axis_weights, noise.correlations[0] is not None, constants)
+        # The image of a few counts has spikes where their lines cross, which are no level of the object's.
+        coarse = likeness.blur(rough, 2) / likeness.blur(torch.ones_like(rough), 2)
+        level = usual_level(rough).minimum(_SPIKY * usual_level(coarse))
+        whole = Evidence(noise.channel, noise.weights, level, offset=constants.offset)
         return cls(whole, noise, likeness, network, precision)
 
     def pooled(self, rough: Tensor, guides: Sequence[Tensor], strength: Number | None, trusting: bool) -> PooledImage:
@@ -73,10 +67,11 @@ class Pooler:
         if trusting and strength is not None:
             return self._guided(guides, smooth, strength) if guides else self._unguided(smooth, strength)
 
-        constants, trial = self.likeness.constants, Trial.of(self.whole, self.noise, self.likeness, self._roughly)
+        constants, trial = self.likeness.constants, Trial.of(self.whole, self.noise, self.likeness, self._roughly, 1.0)
         # The withheld data would favour ties, or a start, that had seen them.
         start = self._roughly(Fit(trial.kept, plain, constants.smoothing), rough)
         best, alone = trial.best(plain, trial.at(plain, constants.unguided_strength, start))
+        best *= self._firmer(1.0)
         unguided_strength = on_ladder(best, constants.rung**0.5)
         if not guides:
             return self._unguided(alone.image, _as_stored(best, rough) if strength is None else strength)
@@ -96,15 +91,23 @@ class Pooler:
         return guided._replace(image=image, borrowed=share * guided.borrowed, converged=converged)
 
     @torch.no_grad()
-    def _strength(self, trial: Trial, ties: Guided, start: Tensor, unguided: Tensor) -> float:
+    def _strength(self, trial: Trial, ties: Ties, start: Tensor, unguided: Tensor) -> float:
         """The one that predicts best where the guides fit. A region where they do not would ask for none at all."""
         constants = self.likeness.constants
         first = trial.at(ties, constants.guided_strength * self.likeness.firmness, start)
         fitting = (2 * trial.share(first.image, unguided)).clamp(max=1)
         if (fitting * unguided).sum() <= constants.negligible * unguided.sum():
             return float(first.strength)
-        best = trial.within(fitting, unguided).best(ties, first)[0]
-        return best * (1 if self.likeness.of_image else constants.firmer)
+        return trial.within(fitting, unguided).best(ties, first)[0] * self._firmer(constants.firmer)
+
+    def _firmer(self, of_counts: float) -> float:
+        """The factor on the strength that predicts best."""
+        if (grain := self.noise.correlations[0]) is None:
+            return of_counts
+        constants = self.likeness.constants
+        return (
+            constants.firmer_if_filtered if max(grain.widths) > constants.filtered else constants.firmer_if_unfiltered
+        )
 
     def _unguided(self, start: Tensor, strength: Number) -> PooledImage:
         return self._last(Fit(self.whole, self.likeness.unguided(start.shape), strength), start, 0 * start.detach())
@@ -115,9 +118,16 @@ class Pooler:
         tied = self._roughly(Fit(self.whole, ties, strength), smooth)
         hold = hold_of(self.whole, tied, self.likeness)
         released = ties.loosened(hold, hold**self.likeness.constants.adjacent_release)
-        return self._last(Fit(self.whole, released, strength), tied, hold)
+        return self._last(Fit(self.whole, released, strength, self._calming(smooth, 1 - hold)), tied, hold)
 
-    def _ties(self, guides: Sequence[Tensor], smooth: Tensor) -> Guided:
+    def _calming(self, smooth: Tensor, share: Tensor) -> Adjacent:
+        """Plain smoothness, relative to the `smooth` image, for the `share` of its ties that each voxel has lost."""
+        constants = self.likeness.constants
+        weight = constants.calming_of_images if self.likeness.of_image else constants.calming
+        lifted = smooth + constants.offset * self.whole.level
+        return self.likeness.unguided(smooth.shape).loosened((weight * share + 1e-12).sqrt() / lifted)
+
+    def _ties(self, guides: Sequence[Tensor], smooth: Tensor) -> Ties:
         return learned_ties(self.likeness, self.network, guides, smooth)
 
     def _roughly(self, fit: Fit, start: Tensor) -> Tensor:

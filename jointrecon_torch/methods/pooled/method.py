@@ -16,6 +16,7 @@ from jointrecon_torch.methods.bregman.algorithm import run_bregman
 from jointrecon_torch.methods.bregman.arguments import check_options, hold_options
 from jointrecon_torch.methods.method import Channels, Method, Priors, VoxelSize, logarithm_of, unpacked
 from jointrecon_torch.methods.parameters import Relative, per_channel
+from jointrecon_torch.methods.pooled.base import BasePool
 from jointrecon_torch.methods.pooled.pool import Likeness, Pool
 from jointrecon_torch.methods.pooled.suitable import noisy_channels
 from jointrecon_torch.methods.result import Callback, Result
@@ -34,6 +35,8 @@ class Pooled(Method):
     The ties w come from the priors and from the other channels, which the paper's iteration reconstructs first. The
     parameters are the logarithms of the strength, of the constants and of those channels' α, and the network that
     shapes the ties. The gradient is that of the minimiser, and also reaches the data, the guides and the operators.
+
+    The method of an automatic run also pools undersampled k-space, in a way of its own: see docs/pooling.md.
 
     Args:
         strength: About 300 for a brain, on any grid and at any count level. With None, withheld data choose it.
@@ -63,7 +66,7 @@ class Pooled(Method):
         self,
         strength: float | Tensor | None = 300.0,
         *,
-        pool: Sequence[Pool | bool | None] | None = None,
+        pool: Sequence[BasePool | bool | None] | None = None,
         trusting: bool = False,
         likeness: Likeness = None,
         constants: Mapping[str, float] | None = None,
@@ -76,7 +79,7 @@ class Pooled(Method):
         keywords: dict[str, Any] = {"trusting": trusting, "likeness": likeness, "constants": constants}
         keywords |= {"count_size": count_size, "tolerance": tolerance, "evaluations": evaluations}
         if pool is not None and not (
-            isinstance(pool, Sequence) and all(isinstance(p, Pool | bool | None) for p in pool)
+            isinstance(pool, Sequence) and all(isinstance(p, BasePool | bool | None) for p in pool)
         ):
             raise TypeError(f"pool must be True or False for each channel, not {pool!r}.")
         if pool is not None and not any(pool):
@@ -84,7 +87,7 @@ class Pooled(Method):
         pools = [Pool(strength, **keywords) if p is True else _thawed(p) for p in pool or [True] if p]
         self._set_up(pools, None if pool is None else tuple(map(bool, pool)), options)
 
-    def _set_up(self, pools: Sequence[Pool], pooled: tuple[bool, ...] | None, options: dict[str, Any]) -> None:
+    def _set_up(self, pools: Sequence[BasePool], pooled: tuple[bool, ...] | None, options: dict[str, Any]) -> None:
         check_options(options)
         self.pools, self.pooled, self.options = nn.ModuleList(pools), pooled, options
         self.log_alpha = nn.ParameterDict()
@@ -178,6 +181,6 @@ class Pooled(Method):
         return f"Pooled({', '.join(parts)})"
 
 
-def _thawed(pool: Any) -> Pool:
+def _thawed(pool: Any) -> BasePool:
     """A result's pool is frozen, and stays as it is."""
     return pool if any(p.requires_grad for p in pool.parameters()) else copy.deepcopy(pool).requires_grad_()

@@ -1,5 +1,6 @@
 """Tries penalties on three quarters of the data, and lets the last quarter judge them."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -38,15 +39,24 @@ class Trial:
     """Gives a fit's image, from a start. Only its prediction has to settle."""
     shown: Callable[[Tensor], Tensor] = torch.clone
     """Gives what the withheld data see of an image."""
+    caution: float = 0.0
+    """The misfit that a search adds for a squared rung from where it began. A few counts would lead it anywhere."""
 
     @classmethod
-    def of(cls, whole: Evidence, noise: Noise, likeness: Likeness, solve: Callable[[Fit, Tensor], Tensor]) -> "Trial":
+    def of(
+        cls,
+        whole: Evidence,
+        noise: Noise,
+        likeness: Likeness,
+        solve: Callable[[Fit, Tensor], Tensor],
+        caution: float = 0.0,
+    ) -> "Trial":
         parts = zip(split(whole.channel, noise, TRIAL_SHARE), (1 - TRIAL_SHARE, TRIAL_SHARE), strict=True)
         kept, withheld = (
             replace(whole, channel=replace(whole.channel, fidelity=part), share=information_of(noise, share))
             for part, share in parts
         )
-        return cls(kept, withheld, likeness, solve)
+        return cls(kept, withheld, likeness, solve, caution=caution)
 
     def at(self, laplacian: Laplacian, strength: Number, start: Tensor) -> Try:
         return self._judged(strength, self.solve(Fit(self.kept, laplacian, strength), start))
@@ -65,7 +75,8 @@ class Trial:
         """
         constants, tries = self.likeness.constants, [self._judged(first.strength, first.image)]
         while True:
-            misfits = [entry.misfit.item() for entry in tries]
+            rungs = [math.log(entry.strength / first.strength, constants.rung) for entry in tries]
+            misfits = [entry.misfit.item() + self.caution * rung**2 for entry, rung in zip(tries, rungs, strict=True)]
             least = misfits.index(min(misfits))
             if len(tries) == constants.most_rungs:
                 return tries[least].strength, tries[least]

@@ -14,8 +14,8 @@ from jointrecon_torch.methods.bregman.module import NAMES, CoupledBregman
 from jointrecon_torch.methods.bregman.stopping import LENDING
 from jointrecon_torch.methods.method import Method
 from jointrecon_torch.methods.parameters import Relative
+from jointrecon_torch.methods.pooled.base import BasePool
 from jointrecon_torch.methods.pooled.method import Pooled
-from jointrecon_torch.methods.pooled.pool import Pool
 
 _OF_POOLING = {"strength": "log_strength", "constants": "log_constants", "likeness": "likeness"}
 
@@ -61,7 +61,7 @@ def _chosen(experiment: Experiment) -> tuple[dict[str, Any], Method | None]:
     given = experiment.arguments
     names = [n for n in (*NAMES, "iterations") if n != "own_weight" or "weights" not in given]
     missing = [n for n in names if any(isinstance(value, Relative | None) for value in given.get(n, [None]))]
-    if not missing and not any(isinstance(pool, Pool) for pool in given.get("pool", ())):
+    if not missing and not any(isinstance(pool, BasePool) for pool in given.get("pool", ())):
         return {}, None
     with torch.no_grad():
         result = experiment.run().to("cpu")

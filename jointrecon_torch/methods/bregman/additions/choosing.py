@@ -12,6 +12,8 @@ from jointrecon_torch.methods.bregman.additions.pooling import Pooling
 from jointrecon_torch.methods.bregman.additions.protocol import Addition
 from jointrecon_torch.methods.bregman.additions.transfer import Transfer
 from jointrecon_torch.methods.learned.addition import Learned
+from jointrecon_torch.methods.pooled.base import BasePool
+from jointrecon_torch.methods.pooled.kspace import KSpacePool, is_kspace
 from jointrecon_torch.methods.pooled.pool import Pool
 from jointrecon_torch.model.channel import Channel
 from jointrecon_torch.optimise.evidence import can_pool
@@ -24,7 +26,7 @@ def additions_of(row: dict[str, Any], partners: int, channel: Channel) -> dict[s
     """
     guard, transfer, polish, iterations = (row[name] for name in ("guard", "transfer", "polish", "iterations"))
     label, pool = channel.name, row["pool"]
-    if not isinstance(pool, Pooling | Pool | bool | None):
+    if not isinstance(pool, Pooling | BasePool | bool | None):
         raise TypeError(f"pool of {label} must be True, False or a Pooling(...), not {pool!r}.")
     if not isinstance(guard, Guard | bool | None) or not isinstance(transfer, bool | None):
         raise TypeError(f"guard of {label} must be True, False or a Guard(...), and transfer True or False.")
@@ -54,6 +56,8 @@ def additions_of(row: dict[str, Any], partners: int, channel: Channel) -> dict[s
             raise ValueError(
                 f"Pooling needs an image that is real and ≥ 0. Make {label} nonnegative, or leave pool out."
             )
+        if isinstance(addition, KSpacePool) and not is_kspace(channel):
+            raise ValueError(f"The pooling of {label} is for k-space, which its data are not. Leave pool out.")
     idle = _idle(additions, partners)
     row["notices"] = [
         f"The {type(additions[name]).__name__} of {label} is left out: {why}" for name, why in idle.items()

@@ -11,8 +11,8 @@ from jointrecon_torch._core.tensors import safe_divide
 from jointrecon_torch._core.tracking import refuse_gradient
 from jointrecon_torch.analysis.blobs import usual_size
 from jointrecon_torch.methods.bregman.additions.protocol import Addition, Memory, Step
-from jointrecon_torch.methods.pooled.image import PooledImage
-from jointrecon_torch.methods.pooled.pool import concluded
+from jointrecon_torch.methods.pooled.base import PooledImage, concluded
+from jointrecon_torch.methods.pooled.pool import note_contradiction
 from jointrecon_torch.methods.pooled.release import blob_scores
 from jointrecon_torch.methods.pooled.trial import Trial, Try
 from jointrecon_torch.model.noise import Noise
@@ -20,7 +20,7 @@ from jointrecon_torch.optimise.evidence import Evidence
 from jointrecon_torch.optimise.fitting import Fit
 from jointrecon_torch.optimise.plain import quick_reconstruction
 from jointrecon_torch.optimise.recompute import needs_gradient
-from jointrecon_torch.regularisers.graph import Guided
+from jointrecon_torch.regularisers.graph import Ties
 from jointrecon_torch.regularisers.likeness import Likeness, reach_of
 
 _FIRST, _TRY, _FINAL, _AFTER = 25, 18, 35, 25
@@ -67,6 +67,7 @@ class Pooling(Addition):
                 noise, own = Noise(alone.channel, alone.data.seen), [guide[index] for guide in guides]
                 cases.append(self.pooled(noise, alone.rough.detach().clamp(min=0), own, alone.nabla.axis_weights))
         step = concluded(step, memory, cases, self.trusting)
+        note_contradiction(step.channel, memory)
         if tracked and step.exact:
             notice = f"The gradient through the Pooling of {step.channel.name} is approximate. That of Pooled is exact."
             memory["warning"] = f"{memory.get('warning', '')} {notice}".strip()
@@ -122,7 +123,7 @@ class Pooling(Addition):
         return PooledImage(whole.rescaled(image.lerp(guided, share)), share * hold, strength, support)
 
     def _released(
-        self, whole: Evidence, likeness: Likeness, ties: Guided, strength: float, start: Tensor, evaluations: int
+        self, whole: Evidence, likeness: Likeness, ties: Ties, strength: float, start: Tensor, evaluations: int
     ) -> tuple[Tensor, Tensor]:
         """The fit to all data with its blobs given back, and the share of its ties that each voxel has kept."""
         constants = likeness.constants

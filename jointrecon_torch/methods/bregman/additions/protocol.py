@@ -1,4 +1,4 @@
-"""How an addition joins the iteration: by hooks before and after each Bregman step, and one at the end."""
+"""How an addition joins the iteration: by hooks before and after each Bregman step, and two at the end."""
 
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, NamedTuple
@@ -110,6 +110,10 @@ class Addition:
 
         If there is a twin, this is also called for that, whose `memory` is thrown away.
         """
+        return step
+
+    def prepare(self, step: Step, memory: Memory) -> Step:
+        """Change the last `image` before any channel finishes. The other channels then borrow from that one."""
         return step
 
     def finish(self, step: Step, memory: Memory) -> Step:
