@@ -78,9 +78,10 @@ def coupled_bregman(
         voxel_size: In mm. Differences are per finest voxel size, and motions in these units.
         solver: The inner solver's settings; by default `PDHG(max_iterations=8, regulariser_steps=15)`.
         initial_subgradients: A field q, `(ndim, *shape)`, for each channel to start from instead of 0.
-        gradient: "damped" keeps 0.3 of the gradient that flows back through foreign subgradients, which tames it in
-            long runs. It also treats what is chosen or fitted from the data as constant. "separate" keeps none of
-            it, so that each channel's parameters answer for its own image. The images are the same.
+        gradient: "damped" keeps 0.25 of the gradient that flows back through foreign subgradients, and spreads up to
+            0.5 over the earlier ones, so that it follows the trend in long runs. It also treats what is chosen or
+            fitted from the data as constant. "separate" keeps none of it, so that each channel's parameters answer
+            for its own image. The images are the same.
         gradient_iterations: Backpropagate through each channel's last iterations only, this many.
         callback: Gets the result after each iteration, and ends the run by returning a true value.
         resume: The `state` of an earlier result, to go on from. Give the same channels and settings.

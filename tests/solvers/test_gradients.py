@@ -1,9 +1,12 @@
 from dataclasses import replace
+from pathlib import Path
 
 import pytest
 import torch
 
 import jointrecon_torch as jr
+from jointrecon_torch.app import load
+from jointrecon_torch.app.commands.tune.cases import case_of
 from jointrecon_torch.optimise.pdhg import loop as pdhg
 from tests.solvers.problems import pet_mri, steps
 
@@ -85,15 +88,33 @@ def test_finite_for_flat_images_and_empty_bins(dtype, nonnegative, level, own, i
 
 
 def test_damping_scales_what_flows_through_the_other_channel():
-    """With μ = 1, β reaches the PET image through the MRI's subgradients alone."""
+    """With μ = 1, β reaches the PET image through the MRI's subgradients alone, and here through the first."""
     found = []
     for gradient in ("exact", "damped", "separate"):
         beta = tensor(8.0)
-        image = jr.coupled_bregman(CHANNELS, (0.5, beta), (0.2, 1), 3, solver=steps(3, 4), gradient=gradient).images[0]
+        image = jr.coupled_bregman(CHANNELS, (0.5, beta), (0.2, 1), 2, solver=steps(3, 4), gradient=gradient).images[0]
         found.append((image.detach(), torch.autograd.grad(image.square().sum(), beta)[0]))
     assert torch.equal(found[0][0], found[1][0])
-    torch.testing.assert_close(found[1][1], 0.3 * found[0][1])
+    torch.testing.assert_close(found[1][1], 0.25 * found[0][1])
     assert found[2][1] == 0
+
+
+def test_damped_gradient_has_the_direction_and_the_size_of_the_trend_in_a_long_run():
+    """With both α low, the score gains a little in every iteration. The last few hold only a fifth of that."""
+    case = case_of(load(Path(__file__).parents[2] / "configs" / "tuning" / "phantom.toml"))
+
+    def score(free, gradient="damped"):
+        arguments = (case.channels, free[:2].exp(), free[2:].sigmoid(), 30)
+        return case.ssim(jr.coupled_bregman(*arguments, solver=steps(4, 15), gradient=gradient).images).sum()
+
+    point = torch.tensor([0.125, 2.0, 1.0, 1.0]).log().requires_grad_()
+    value = score(point)
+    (slope,) = torch.autograd.grad(value, point)
+    with torch.no_grad():
+        assert value == score(point, "exact")
+        trend = torch.stack([score(point + shift) - score(point - shift) for shift in 0.3 * torch.eye(4)]) / 0.6
+    assert torch.cosine_similarity(slope, trend, 0) > 0.8
+    assert 0.4 < slope.norm() / trend.norm() < 2.5
 
 
 def test_only_the_last_iterations():

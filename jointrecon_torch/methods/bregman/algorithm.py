@@ -30,6 +30,10 @@ def step(problem: Problem, state: RunState) -> RunState:
     """One Bregman iteration."""
     lenders, pairs = problem.lenders(state), zip(problem.runs, state.channels, strict=True)
     channels = [run.advance(own, lenders) if own.running else own for run, own in pairs]
+    channels = [
+        replace(new, trail=problem.damping.trail(old.trail, old.estimate.subgradient, state.iteration))
+        for new, old in zip(channels, state.channels, strict=True)
+    ]
     return replace(state, channels=with_finished_held(problem.runs, channels))
 
 

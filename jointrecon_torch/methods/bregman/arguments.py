@@ -15,8 +15,9 @@ from jointrecon_torch.methods import parameters
 from jointrecon_torch.methods.bregman import memory
 from jointrecon_torch.methods.bregman.additions.choosing import additions_of, learned_of
 from jointrecon_torch.methods.bregman.channel_run import ChannelRun, ChannelSettings, Scheme
+from jointrecon_torch.methods.bregman.damping import DAMPING
 from jointrecon_torch.methods.bregman.holdout import Holdout
-from jointrecon_torch.methods.bregman.problem import DAMPING, Problem
+from jointrecon_torch.methods.bregman.problem import Problem
 from jointrecon_torch.methods.bregman.registering import Scene
 from jointrecon_torch.methods.bregman.state import RunState
 from jointrecon_torch.methods.bregman.stopping import ITERATION_LIMIT

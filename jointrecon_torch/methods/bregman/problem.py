@@ -9,15 +9,12 @@ from torch import Tensor
 from jointrecon_torch.methods.bregman import resuming
 from jointrecon_torch.methods.bregman.additions.protocol import Lender
 from jointrecon_torch.methods.bregman.channel_run import ChannelRun
+from jointrecon_torch.methods.bregman.damping import Damping
 from jointrecon_torch.methods.bregman.state import ChannelState, RunState
 from jointrecon_torch.methods.pooled.base import BasePool
 from jointrecon_torch.methods.result import Result, with_fit_checked
 from jointrecon_torch.methods.status import Status
 from jointrecon_torch.operators.rigid import Rigid
-
-DAMPING = {"exact": 1.0, "damped": 0.3, "separate": 0.0}
-"""The share of the gradient that flows back through foreign subgradients. With 0.5, rounding alone moves its cosine
-with the trend between 0.7 and 0.9: benchmarks/tuning_methods.py."""
 
 
 @dataclass(frozen=True)
@@ -27,7 +24,7 @@ class Problem:
     runs: tuple[ChannelRun, ...]
     priors: tuple[Lender, ...]
     initial_subgradients: tuple[Tensor | None, ...]
-    damping: float
+    damping: Damping
     parameters: dict[str, Any]
     automatic: tuple[str, ...]
     choices: tuple[dict[str, Any], ...]
@@ -48,9 +45,8 @@ class Problem:
         """Every channel as the last iteration left it, and then the priors."""
         lenders = []
         for run, own in zip(self.runs, state.channels, strict=True):
-            edges, counted = own.estimate.subgradient, run.subproblem.channel.fidelity.counted
-            if self.damping < 1:
-                edges = edges.detach() + self.damping * (edges - edges.detach())
+            edges = self.damping.lent(own.estimate.subgradient, own.trail)
+            counted = run.subproblem.channel.fidelity.counted
             lenders.append(Lender(own.estimate.image, edges, len(own.history), counted))
         return [*lenders, *self.priors]
 

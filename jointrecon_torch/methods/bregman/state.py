@@ -34,6 +34,8 @@ class ChannelState:
     twin: Estimate | None = None
     """The reconstruction that the automatic stop watches."""
     history: tuple[Convergence, ...] = ()
+    trail: Tensor | None = None
+    """What carries a damped gradient to the earlier subgradients: see `Damping`."""
 
     @property
     def running(self) -> bool:
