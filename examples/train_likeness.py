@@ -1,4 +1,4 @@
-"""Trains pooling's constants and its likeness on procedural heads. With the defaults it makes the shipped ones."""
+"""Trains pooling's constants and its likeness on procedural heads. The defaults made the shipped network."""
 
 import argparse
 from collections import deque
@@ -12,24 +12,24 @@ from jointrecon_torch.regularisers.likeness_network import LikenessNetwork
 from jointrecon_torch.simulation.lifelike.population import varied_head, varied_scan
 
 parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("--steps", type=int, default=280)
-parser.add_argument("--voxel-size", type=float, default=1.0, help="in mm; every fifth head has twice that")
+parser.add_argument("--steps", type=int, default=560)
+parser.add_argument("--voxel-size", type=float, default=1.0, help="in mm; every eighth head has twice that")
 parser.add_argument("--out", type=Path, default=Path("likeness.pt"), help="a file for Pooled(likeness=...)")
 options = parser.parse_args()
 torch.manual_seed(0)
 random = np.random.default_rng(0)
 
-START = {"spread": 1.1, "intensity_step": 0.2, "uptake_step": 0.2, "uptake_blur": 0.26, "adjacent": 0.0025}
-START |= {"unguided": 0.025, "offset": 0.29, "smoothing": 90, "threshold": 3.8, "steepness": 7}
-START |= {"least_hold": 0.01, "adjacent_release": 0.1}
+START = {"spread": 1.0, "intensity_step": 0.22, "uptake_step": 0.22, "uptake_blur": 0.3, "adjacent": 0.002}
+START |= {"unguided": 0.03, "offset": 0.4, "smoothing": 80, "threshold": 4.1, "steepness": 9}
+START |= {"least_hold": 0.006, "adjacent_release": 0.05}
 
 
 @torch.no_grad()
 def simulated(seed):
     """A head, its PET channel, and its reconstructed MRI."""
-    head = varied_head(seed, options.voxel_size * (2 if seed % 5 == 4 else 1), (), random)
+    head = varied_head(seed, options.voxel_size * (2 if seed % 8 == 7 else 1), (), random)
     pet, mri = varied_scan(head, seed, random)
-    quick = jr.Automatic(iterations=int(random.integers(4, 16)), solver=jr.PDHG(2, None, 8))
+    quick = jr.Automatic(iterations=int(random.integers(8, 24)), solver=jr.PDHG(2, None, 8))
     return head, pet, jr.reconstruct(mri, quick).images[0].abs()
 
 
@@ -39,27 +39,24 @@ def loss_of(image, head):
     coarse = blur(image - head.pet)[head.roi].norm() / blur(head.pet)[head.roi].norm()
     lesions = sum((image[mask].mean() / head.pet[mask].mean() - 1).abs().clamp(max=1) for mask in head.lesions.values())
     unlike = 1 - jr.ssim(image, head.pet, 10.0, head.roi, ndim=2)
-    return unlike + 0.5 * coarse + 0.015 * lesions
+    return unlike + 0.3 * coarse + 0.015 * lesions
 
 
-method = jr.Pooled(400, trusting=True, likeness=LikenessNetwork(), constants=START, tolerance=2e-3)
+method = jr.Pooled(400, trusting=True, likeness=LikenessNetwork(32), constants=START, tolerance=2e-3)
 pool = method.pools[0]
-# Procedural heads would raise these, which harms real tracers that follow the anatomy less.
-for name in ("uptake_blur", "offset"):
-    pool.log_constants[name].requires_grad_(False)
-groups = [{"params": method.constants(), "lr": 0.008}, {"params": pool.likeness.parameters(), "lr": 0.008}]
+groups = [{"params": method.constants(), "lr": 0.002}, {"params": pool.likeness.parameters(), "lr": 0.012}]
 optimiser = torch.optim.Adam(groups)
 schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, options.steps)
 
 heads = deque(maxlen=24)
 for step in range(options.steps):
-    if fresh := step % 4 == 0:
-        heads.append(simulated(1000 + step // 4))
+    if fresh := step % 5 == 0:
+        heads.append(simulated(1000 + step // 5))
     head, pet, t1 = heads[-1 if fresh else random.integers(len(heads))]
     image = jr.reconstruct(pet, method, priors=[t1]).images[0]
     optimiser.zero_grad()
     (loss := loss_of(image, head)).backward()
-    torch.nn.utils.clip_grad_norm_(method.parameters(), 0.3)
+    torch.nn.utils.clip_grad_norm_(method.parameters(), 0.15)
     optimiser.step()
     schedule.step()
     if step % 40 == 0 or step == options.steps - 1:

@@ -167,7 +167,7 @@ def _filter_of(image: Tensor, level: Tensor, power: float, axis: int, lag: int) 
     """The filter's width along an axis, from the ratio of two orders, and a lag that is short enough to show it."""
     pairs = (_differences(image, level, power, axis, lag, order) for order in (_ORDER, _ORDER + 1))
     lower, higher = (
-        float(sizes[levels > min(0.4, levels.mean())].abs().median()) / MEDIAN_OF_ABSOLUTE_NORMAL
+        float(sizes[levels > levels.mean().clamp(max=0.4)].abs().median()) / MEDIAN_OF_ABSOLUTE_NORMAL
         for sizes, levels in pairs
     )
     widths = _WIDTHS[4 * lag >= _WIDTHS]

@@ -93,6 +93,8 @@ class Constants:
     region: float = 2.5
     """σ of a region that is judged. Smaller ones hold too few withheld counts to tell two images apart."""
     air: float = 0.05
+    hot: float = 8.0
+    """What lies below the first or above the second is not judged."""
     odds: float = 4.0
     handed_down: float = 1 / 3
     """The log odds for a guide before any data, and the share of the whole image's evidence that each region takes

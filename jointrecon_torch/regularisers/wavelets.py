@@ -58,4 +58,4 @@ class Wavelets:
 
 def direction(values: Tensor) -> Tensor:
     """z / |z|, and smoothly 0 at 0."""
-    return values * (squared_magnitude(values) + 1e-12).rsqrt()
+    return values * (squared_magnitude(values) + 1e-20).rsqrt()

@@ -78,8 +78,8 @@ class Pooler:
         ties = self._ties(guides, start)
         if strength is None:
             strength = _as_stored(self._strength(trial, ties, start, alone.image), rough)
-        close = trial.at(ties, strength, start)
-        share, support = trial.share(close.image, alone.image), (alone.misfit - close.misfit).item()
+        close = trial.at(ties, strength, start).image
+        share, support = trial.share(close, alone.image), trial.support(close, alone.image)
         del trial, ties  # A whole scanner's take gigabytes.
         if not share.any():
             return self._unguided(alone.image, unguided_strength)._replace(strength=_number(strength), support=support)
@@ -98,7 +98,9 @@ class Pooler:
         fitting = (2 * trial.share(first.image, unguided)).clamp(max=1)
         if (fitting * unguided).sum() <= constants.negligible * unguided.sum():
             return float(first.strength)
-        return trial.within(fitting, unguided).best(ties, first)[0] * self._firmer(constants.firmer)
+        return trial.within(fitting * trial.calm(unguided), unguided).best(ties, first)[0] * self._firmer(
+            constants.firmer
+        )
 
     def _firmer(self, of_counts: float) -> float:
         """The factor on the strength that predicts best."""

@@ -89,10 +89,22 @@ class Trial:
                 vertex = (below - above) / (2 * (below - 2 * middle + above))
                 return tries[least].strength * constants.rung**vertex, tries[least]
 
+    def calm(self, image: Tensor) -> Tensor:
+        """1, and down to 0 around very hot voxels. Their many counts would decide for all of the image."""
+        excess = (image / self.withheld.level - self.likeness.constants.hot).clamp(min=0)
+        return (-3 * self.likeness.blur(excess, 1)).exp()
+
+    @torch.no_grad()
+    def support(self, guided: Tensor, unguided: Tensor) -> float:
+        """The log-likelihood ratio of the withheld data for the guided image."""
+        mixed = unguided.lerp(guided, self.calm(unguided))
+        return (self.withheld.misfit(unguided)[0] - self.withheld.misfit(mixed)[0]).item()
+
     def share(self, guided: Tensor, unguided: Tensor) -> Tensor:
         """For each voxel, from 0 to 1, the part of the guided image in the mix that the withheld data ask for."""
         likeness, constants, withheld = self.likeness, self.likeness.constants, self.withheld
         # A haze in the air costs much likelihood where there is no background, and does no harm.
         change = (guided - unguided) * ((guided + unguided) / (2 * constants.air * withheld.level)).square().tanh()
+        change = change * self.calm(unguided)
         rest = Withheld(withheld.channel.fidelity, withheld.share * withheld.weights)
         return _TRUST.of(change, unguided, withheld.channel, rest, likeness.widths(constants.region))[0]
