@@ -29,7 +29,7 @@ def folder(tmp_path):
 
 
 def config(folder, **analysis):
-    channel = {"type": "image", "data": "pet.nii", "alpha": 1000.0}
+    channel = {"type": "image", "data": "pet.nii", "alpha": 1000.0, "variance": 1.0}
     return write(folder, {**QUICK, "analysis": {"regions": "labels.nii.gz", **analysis}, "channels": {"pet": channel}})
 
 
@@ -40,10 +40,11 @@ def table(folder):
 
 def test_means_and_error_bars_on_another_grid(folder):
     (folder / "labels.tsv").write_text("\ufeffindex\tname\r\n3\t=1+1\r\n7\tSept1\r\n20000001\tPrécuneus\r\n", "utf-8")
-    assert command("run", config(folder, replicates=30), "--out", out := folder / "out", "-q") == 0
+    out = folder / "out"
+    assert command("run", config(folder, replicates=30), "--out", out, "-q") == 0
     rows = table(out)
     assert [float(rows[label]["mean"]) for label in ("3", "20000001")] == pytest.approx([8, 16], abs=0.15)
-    assert float(rows["3"]["standard_error"]) == pytest.approx(0.3 / (2.7 * 80) ** 0.5, rel=0.6)
+    assert float(rows["3"]["standard_error"]) == pytest.approx(0.3 / 190**0.5, rel=0.35)
     assert (rows["3"]["channel"], rows["3"]["frame"], rows["3"]["volume_ml"]) == ("pet", "0", "1.28")
     assert [row["name"] for row in rows.values()] == ["'=1+1", "'Sept1", "Précuneus"]
     assert rows["7"]["mean"] == "n/a" and "regions 7 reach beyond" in metrics(out)["warnings"][0]
@@ -53,7 +54,8 @@ def test_means_and_error_bars_on_another_grid(folder):
 
 
 def test_without_replicates_there_is_no_error(folder):
-    assert command("run", config(folder, names={"3": "left"}), "--out", out := folder / "out", "-q") == 0
+    out = folder / "out"
+    assert command("run", config(folder, names={"3": "left"}), "--out", out, "-q") == 0
     assert "standard_error" not in table(out)["3"] and not (out / "pet_sd.nii.gz").exists()
 
 

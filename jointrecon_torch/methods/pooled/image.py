@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor, nn
 
-from jointrecon_torch._core.tensors import usual_level
+from jointrecon_torch._core.tensors import safe_divide, usual_level
 from jointrecon_torch.methods.pooled.base import PooledImage
 from jointrecon_torch.methods.pooled.release import hold_of
 from jointrecon_torch.methods.pooled.trial import Trial
@@ -138,7 +138,16 @@ class Pooler:
 
     def _last(self, fit: Fit, start: Tensor, borrowed: Tensor) -> PooledImage:
         image, converged = fit.minimiser(start, self.precision)
-        return PooledImage(self.whole.rescaled(image), borrowed, _number(fit.strength), 0.0, converged)
+        return PooledImage(self._rescaled(image), borrowed, _number(fit.strength), 0.0, converged)
+
+    def _rescaled(self, image: Tensor) -> Tensor:
+        """An image keeps its total. Its weights come from its own noise, and would favour the low values."""
+        channel = self.whole.channel
+        if not self.likeness.of_image:
+            return self.whole.rescaled(image)
+        return image * safe_divide((self.noise.seen * channel.data).sum(), channel.operator(image).sum()).clamp(
+            0.8, 1.25
+        )
 
 
 def on_ladder(value: float, rung: float) -> float:

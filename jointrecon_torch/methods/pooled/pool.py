@@ -80,13 +80,13 @@ class Pool(BasePool):
     def finish(self, step: Step, memory: Memory) -> Step:
         channel, guides = step.channel, step.guides
         self.check_batch(channel)
-        with torch.set_grad_enabled(needs_gradient((channel, guides, list(self.parameters())))):
+        with torch.set_grad_enabled(tracked := needs_gradient((channel, guides, list(self.parameters())))):
             found = [self._of_case(step, guides, index) for index in channel.indices()]
             ended = concluded(step, memory, [case for case, _ in found], self.trusting)
         note_contradiction(channel, memory)
         if channel.fidelity.counted and len(sizes := {size for _, size in found}) == 1:
             memory["findings"]["pooling_count_size"] = self.count_size or sizes.pop()
-        if "warning" not in memory and not all(case.converged for case, _ in found):
+        if tracked and "warning" not in memory and not all(case.converged for case, _ in found):
             memory["warning"] = (
                 f"The pooling of {channel.name} has not converged in {self.precision.evaluations} evaluations, so its "
                 "gradient is rough. Allow more evaluations."
