@@ -134,12 +134,12 @@ def build(config: Config, beside: Path, data: str | os.PathLike[str] | None = No
     for name, (image, _) in priors.items():
         with about(f"priors.{name}"):
             arguments.setdefault("priors", []).append(moved(image, layout.own[name], grid).to(target))
-    references = references_of(layout, files, subjects)
+    references = references_of(layout, subjects)
     network = None
     if config.network is not None:
         with about("network"):
             network = Network.load(beside / config.network, list(config.channels), len(grid.shape))
-    regions = regions_of(config.analysis, layout, files)
+    regions = regions_of(config.analysis, layout, layout.files)
     return Experiment(channels, arguments, references, grid, config, files, network, inputs, regions)
 
 

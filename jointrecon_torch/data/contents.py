@@ -22,6 +22,8 @@ class Image:
         voxel_size: In mm, for each of the first three axes. None if the file states none.
         axes: What each axis is, such as "x", "coil" or "slice", where the format says: for BART and fastMRI.
         modality: DICOM's, such as "PT" or "MR".
+        in_scanner: For STIR's images: (4, 4), from the indices to mm from the scanner's centre along its planes, rows
+            and columns. That is where STIR's projectors put the image, however the patient lies.
     """
 
     array: np.ndarray
@@ -29,6 +31,7 @@ class Image:
     voxel_size: tuple[float, ...] | None = None
     axes: tuple[str, ...] | None = None
     modality: str | None = None
+    in_scanner: np.ndarray | None = None
 
     def __str__(self) -> str:
         names = f" ({', '.join(self.axes)})" if self.axes else ""

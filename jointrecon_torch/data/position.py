@@ -2,10 +2,11 @@
 
 import itertools
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from jointrecon_torch.data.contents import Image
 from jointrecon_torch.data.grids import Grid
 
 _ROUNDING = 1e-3
@@ -81,6 +82,10 @@ class Placement:
         """The grid with an affine to the scanner's own coordinates, in which the scanner is `Placement()`."""
         return Grid(grid.shape, grid.spacing, np.linalg.solve(self.matrix, grid.frame()))
 
+    def holding(self, image: Image) -> Image:
+        """The image with the affine that it has in this scanner, if its file says where in a scanner it lies."""
+        return image if image.in_scanner is None else replace(image, affine=self.matrix @ image.in_scanner)
+
     def turned_like(self, axes: np.ndarray) -> "Placement":
         """The placement with its axes exchanged and flipped so that they lie closest to `axes`."""
         cosines = axes.T @ self.axes
@@ -117,6 +122,13 @@ class Placement:
 def axes_of(orientation: str) -> np.ndarray:
     """The RAS directions of the planes, rows and columns, as the columns of a matrix."""
     return np.array([_TOWARDS[letter] for letter in _AXES[orientation]], float).T
+
+
+def stir_heights(image: Image) -> tuple[float, float]:
+    """For one of STIR's images, in mm along the planes from the scanner's centre: its origin, and its middle."""
+    assert image.in_scanner is not None
+    half = (len(image.array) - 1) / 2 * image.in_scanner[0, 0]
+    return float(-half), round(float(image.in_scanner[0, 3] + half), 3)
 
 
 def in_words(point: np.ndarray) -> str:

@@ -1,5 +1,6 @@
 """Turns a config's file names into arrays and grids."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -17,11 +18,15 @@ from jointrecon_torch.data.parts import part_of
 
 @dataclass(frozen=True)
 class Files:
-    """Reads from the data's `folder`, in one `precision`. `beside` is the config's own folder."""
+    """Reads from the data's `folder`, in one `precision`. `beside` is the config's own folder.
+
+    `place` may give an image another affine, before a part of it is taken.
+    """
 
     folder: Path
     beside: Path
     precision: torch.dtype
+    place: Callable[[io.Image], io.Image] | None = None
 
     def path(self, source: Source) -> Path:
         return self.folder / Path(source.file).expanduser()
@@ -30,6 +35,8 @@ class Files:
         if source.within_grid is not None:
             raise ValueError(f'{source.file}: within_grid is for the data of a type = "image" channel. Leave it out.')
         contents = io.read(self.path(source), variable=source.variable, select=source.select)
+        if self.place is not None and isinstance(contents, io.Image):
+            contents = self.place(contents)
         if source.index is None and source.axes is None:
             return contents
         with about(source.file):

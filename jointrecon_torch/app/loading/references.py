@@ -6,7 +6,6 @@ from torch import Tensor
 
 from jointrecon_torch.analysis.reference import Reference, range_of
 from jointrecon_torch.app.config.keys import Source, about
-from jointrecon_torch.app.loading.files import Files
 from jointrecon_torch.app.loading.scans import Layout
 from jointrecon_torch.app.loading.simulated import TrueImage
 from jointrecon_torch.data.grids import Grid, moved
@@ -14,9 +13,9 @@ from jointrecon_torch.data.grids import Grid, moved
 _log = logging.getLogger(__name__)
 
 
-def references_of(layout: Layout, files: Files, subjects: dict[str, TrueImage | None]) -> list[Reference]:
+def references_of(layout: Layout, subjects: dict[str, TrueImage | None]) -> list[Reference]:
     """One reference for each channel. Absent files get one notice."""
-    config, grids, grid = layout.config, layout.own, layout.grid
+    config, files, grids, grid = layout.config, layout.files, layout.own, layout.grid
     absent: dict[str, None] = {}
 
     def read(source: Source | Tensor | None, own: Grid) -> Tensor | None:

@@ -1,6 +1,7 @@
 """Builds each channel on its own grid, and brings them all onto one."""
 
 import functools
+import itertools
 import logging
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -10,6 +11,7 @@ from jointrecon_torch.app.config.schema import MRI, PET, Config, Geometry, Pictu
 from jointrecon_torch.app.loading.files import Files
 from jointrecon_torch.app.loading.images import build_image
 from jointrecon_torch.app.loading.mri.scan import build_mri
+from jointrecon_torch.app.loading.pet.position import beside_stir, is_stir_image
 from jointrecon_torch.app.loading.pet.scan import PETFiles
 from jointrecon_torch.app.loading.prior_grid import Placed, holding_objects, on_prior_grid
 from jointrecon_torch.app.loading.simulated import TrueImage
@@ -33,6 +35,7 @@ class Layout:
         own: For each channel and prior, the grid on which its arrays lie.
         grid: That of the images.
         settled: Gives a grid without a position the one that such grids are taken to have, if there is one.
+        files: Reads images as they lie here. Beside a STIR sinogram, STIR's own are bound to the scanner.
     """
 
     config: Config
@@ -40,6 +43,7 @@ class Layout:
     own: dict[str, Grid]
     grid: Grid
     settled: Callable[[Grid], Grid]
+    files: Files
 
 
 def layout_of(config: Config, files: Files, subjects: dict[str, TrueImage | None], known: Placed) -> Layout:
@@ -56,8 +60,15 @@ def layout_of(config: Config, files: Files, subjects: dict[str, TrueImage | None
         config = on_prior_grid(config, {name: (channels[name].data, own[name]) for name in own}, known)
     # PET comes last: it may borrow the others' grid, and their faults show before its projector is built.
     own |= priors
-    located = [grid for grid in (_common(config, files, own), *own.values()) if grid and grid.affine is not None]
-    opened = _opened(config, files, subjects, own, located)
+    opened = _opened(config, files, subjects, next(iter(_located(config, files, own)), None))
+    if stir := next((pet.placement for pet in opened if pet.in_stir_coordinates), None):
+        files = beside_stir(files, stir)
+        own |= _stir_grids(config, files)
+    for pet, (other, grid) in itertools.product(opened, own.items()):
+        if pet.placement is not None and grid.affine is not None:
+            with about(f"channels.{pet.name}"):
+                check_overlap(pet.placement, pet.readout, grid, other)
+    located = _located(config, files, own)
     settled = functools.partial(_settled, located, next((pet.placement for pet in opened if pet.placement), None))
     if loose := [name for name, grid in own.items() if settled(grid) is not grid]:
         _log.warning(_LOOSE, ", ".join(loose))
@@ -87,7 +98,7 @@ def layout_of(config: Config, files: Files, subjects: dict[str, TrueImage | None
     for name, scan in pets.items():
         with about(f"channels.{name}"):
             scans[name] = scan.channel(grid)
-    return Layout(config, scans, own, grid, settled)
+    return Layout(config, scans, own, grid, settled, files)
 
 
 def _common(config: Config, files: Files, own: dict[str, Grid]) -> Grid | None:
@@ -96,18 +107,29 @@ def _common(config: Config, files: Files, own: dict[str, Grid]) -> Grid | None:
         return common_grid(config.grid or Geometry(), grids, files)
 
 
-def _opened(
-    config: Config, files: Files, subjects: dict[str, TrueImage | None], own: dict[str, Grid], located: list[Grid]
-) -> list[PETFiles]:
+def _located(config: Config, files: Files, own: dict[str, Grid]) -> list[Grid]:
+    return [grid for grid in (_common(config, files, own), *own.values()) if grid and grid.affine is not None]
+
+
+def _opened(config: Config, files: Files, subjects: dict[str, TrueImage | None], beside: Grid | None) -> list[PETFiles]:
     found = []
     for name, table in config.channels.items():
         if isinstance(table, PET):
             with about(f"channels.{name}"):
-                found.append(pet := PETFiles.open(name, table, files, subjects[name], next(iter(located), None)))
-                for other, grid in own.items():
-                    if pet.placement is not None and grid.affine is not None:
-                        check_overlap(pet.placement, pet.readout, grid, other)
+                found.append(PETFiles.open(name, table, files, subjects[name], beside))
     return found
+
+
+def _stir_grids(config: Config, files: Files) -> dict[str, Grid]:
+    """Of the priors and the image channels in STIR's format, which were read before the scanner's place was known."""
+    sources = {name: t.data for name, t in config.channels.items() if isinstance(t, Picture) and t.affine is None}
+    sources |= {name: prior.image for name, prior in (config.priors or {}).items() if prior.affine is None}
+    grids = {}
+    for name, source in sources.items():
+        if source is not None and is_stir_image(source):
+            with about(name):
+                grids[name] = files.image(source.model_copy(update={"within_grid": None}))[1]
+    return grids
 
 
 def _settled(located: list[Grid], scanner: Placement | None, grid: Grid) -> Grid:

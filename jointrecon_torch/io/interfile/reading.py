@@ -1,6 +1,7 @@
 """Interfile: which kind of file a header describes, and images in the coordinates of STIR (github.com/UCL/STIR)."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -94,13 +95,23 @@ def _image(request: Request, header: Header) -> Image:
         for a in (1, 2, 3)
     )
     separation = header.length("centre-centre slice separation (pixels)", x or 0)
-    z = z or separation or header.length("slice thickness (pixels)", x or 0)
+    suffix = request.path.suffix.lower()
+    # In its headers for Analyze, STIR gives the thickness in mm, against the key's name.
+    z = z or separation or header.length("slice thickness (pixels)", 1 if suffix == ".ahv" else x or 0)
     if not (x and y and z):
         return Image(array)
     signs = TO_LPS.get(header.orientation("headin", "supine") or "")
     # The offsets tell STIR's files from those of programs whose axes point elsewhere, except for CASToR's.
     castor = header.mentions("castor") or "castor" in header.word("version of keys")
+    usual = (-(shape[2] // 2) * x, -(shape[1] // 2) * y, 0)
+    origin = np.array([header.number(f"first pixel offset (mm) [{axis}]", at) for axis, at in enumerate(usual, 1)])
     if signs is None or castor or not header.mentions("first pixel offset"):
-        return Image(array, None, (z, y, x))
-    origin = np.array([header.number(f"first pixel offset (mm) [{axis}]") for axis in (1, 2, 3)])
-    return image(array, affine_from_lps(np.diag([x, y, z])[::-1] * signs, origin * signs))
+        found = Image(array, None, (z, y, x))
+    else:
+        found = image(array, affine_from_lps(np.diag([x, y, z])[::-1] * signs, origin * signs))
+    if castor or suffix != ".hv":
+        return found
+    # With no offset along the axis, STIR's projectors put the middle plane at the scanner's centre.
+    in_scanner = np.diag([z, y, x, 1.0])
+    in_scanner[:3, 3] = origin[::-1] - [(planes - 1) / 2 * z, 0, 0]
+    return replace(found, in_scanner=in_scanner)

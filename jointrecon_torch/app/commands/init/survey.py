@@ -88,6 +88,8 @@ def _files_in(path: Path) -> list[Path]:
     files = sorted(own for own in path.rglob("[!.]*") if own.is_file())
     dicom = {file for file in files if is_dicom(file)}
     others = [file for file in files if file not in dicom and file.parent == path and not _PAPERS.search(file.name)]
+    # STIR writes an image's header twice, and the one for Analyze lacks the position.
+    others = [file for file in others if file.suffix != ".ahv" or file.with_suffix(".hv") not in others]
     return [path] * bool(dicom) + others
 
 

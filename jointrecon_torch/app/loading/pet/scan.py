@@ -17,7 +17,7 @@ from jointrecon_torch.app.config.schema import PET
 from jointrecon_torch.app.loading.files import Files
 from jointrecon_torch.app.loading.lifelike import lifelike_counts
 from jointrecon_torch.app.loading.pet.counts import corrected, fidelity_of, measured
-from jointrecon_torch.app.loading.pet.position import frame_of, given_grid, placement_of
+from jointrecon_torch.app.loading.pet.position import bound_grid, given_grid, is_stir_sinogram, placement_of
 from jointrecon_torch.app.loading.pet.scanners import Measured, readout_of
 from jointrecon_torch.app.loading.simulated import TrueImage
 from jointrecon_torch.data.grids import Grid, moved, resampling
@@ -145,7 +145,17 @@ class PETFiles:
         if subject is not None and (subject.head is not None or subject.grid.affine is None):
             beside = None  # Such a subject is scanned as its array lies.
         placement = placement_of(name, table, contents, readout, files, beside)
+        if mu is not None and table.attenuation is not None and placement is not None:
+            mu = mu[0], bound_grid(table.attenuation, files, placement, readout) or mu[1]
         return cls(name, table, files, subject, contents, readout, placement, mu)
+
+    @property
+    def in_stir_coordinates(self) -> bool:
+        """Whether a STIR sinogram says where the scanner lies, and the config does not move it."""
+        table, contents = self.table, self.contents
+        if table.data is None or table.scanner_centre or table.affine or not isinstance(contents, io.Sinogram):
+            return False
+        return bool(table.orientation or contents.placement.orientation) and is_stir_sinogram(table.data, self.files)
 
     @property
     def has_own_grid(self) -> bool:
@@ -208,11 +218,10 @@ class PETFiles:
         return grid_of(self.contents)
 
     def _attenuation(self, own: Grid, placement: Placement, readout: Readout) -> Attenuation | None:
-        if self.mu is None or self.table.attenuation is None:
+        if self.mu is None:
             return None
         mu, grid = self.mu
         if grid.affine is not None and self.placement is not None:
-            placement = frame_of(self.table.attenuation, placement, readout)
             check_overlap(placement, readout, grid, "the μ-map")
         elif grid.affine is None or own.affine is None:
             if self.placement is not None:
