@@ -166,10 +166,13 @@ class PET(ChannelTable):
     normalisation: Source | None = None
     fwhm: Widths = Field(default=[0.0])
     factors: Amounts | None = None
+    correction_factors: Amounts | None = None
+    factors_count_lines: bool | None = None
     attenuation: Source | None = None
     attenuation_units: Literal["1/mm", "1/cm", "1e-4/cm"] = "1/mm"
     randoms: Amount | None = None
     scatter: Amount | None = None
+    additive: Amount | None = None
     delayeds: Source | None = None
     delayeds_fwhm: NonNegative = 20.0
     fidelity: Literal["poisson", "gaussian"] | None = None
@@ -178,6 +181,8 @@ class PET(ChannelTable):
     def _keys_that_exclude(self) -> Self:
         if self.delayeds is not None and self.randoms is not None:
             raise ValueError("delayeds estimate the randoms, so give only one of the two.")
+        if self.factors_count_lines and self.normalisation is not None:
+            raise ValueError("a normalisation is that of one line, so leave factors_count_lines out.")
         if self.variance is not None and self.fidelity != "gaussian":
             raise ValueError('variance needs fidelity = "gaussian".')
         return self

@@ -37,7 +37,8 @@ def lifelike_counts(head: LifelikePhantom, table: PET, scanner: Scanner | Cylind
     """A PET channel's counts, with the factors and the background that go with them."""
     simulate = table.simulate
     assert simulate is not None and simulate.counts is not None
-    if given := _given(table, "factors", "attenuation", "randoms", "scatter", "delayeds", "normalisation"):
+    factors = ("factors", "correction_factors", "factors_count_lines", "normalisation")
+    if given := _given(table, *factors, "attenuation", "randoms", "scatter", "delayeds", "additive"):
         raise ValueError(
             f"a lifelike phantom brings its own attenuation, randoms and scatter, so leave out {', '.join(given)}. "
             "simulate takes randoms and scatter, as counts for each true one."

@@ -37,6 +37,11 @@ class Attenuation:
         grid = readout.covering(self._body(), _SCANNER)
         return moved(self.mu, self.grid, grid), grid
 
+    def in_bins(self, readout: Binning) -> Tensor:
+        """The survival in each bin of the sinogram, without time of flight."""
+        mu, grid = self.whole(readout)
+        return readout.untimed().projector(grid, mu=mu).factors
+
     def along_lines(self, readout: Readout) -> Callable[[np.ndarray, np.ndarray], Tensor]:
         """The survival as a function of the lines' ends, which are `(n, 3)` in mm from the scanner's centre."""
         mu, grid = self.whole(readout)
@@ -58,5 +63,4 @@ def attenuated(
     inner = _SCANNER.grid(grid.shape, grid.spacing, readout.plane_spacing)
     if attenuation.fits(readout, inner):
         return readout.projector(grid, fwhm, factors, moved(attenuation.mu, attenuation.grid, inner))
-    mu, wide = attenuation.whole(readout)
-    return readout.projector(grid, fwhm, factors * readout.untimed().projector(wide, mu=mu).factors)
+    return readout.projector(grid, fwhm, factors * attenuation.in_bins(readout))

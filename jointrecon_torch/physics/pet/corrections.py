@@ -16,7 +16,7 @@ from jointrecon_torch.physics.pet.attenuation import Attenuation
 from jointrecon_torch.physics.pet.events import EventList, SinogramEvents
 from jointrecon_torch.physics.pet.normalisation import Normalisation
 from jointrecon_torch.physics.pet.randoms import Randoms
-from jointrecon_torch.physics.pet.readout import Cylinder
+from jointrecon_torch.physics.pet.readout import Binning, Cylinder
 from jointrecon_torch.physics.pet.scan import Scan
 from jointrecon_torch.physics.pet.sinograms import normalised, smoothed
 
@@ -81,6 +81,19 @@ def with_scatter(scan: Scan, activity: Estimate = None, *, scatter: Tensor) -> S
     if _lacks_timing(scan, scatter):
         raise ValueError(f"scatter differs with the time of flight, so it needs the data's shape, {scan.shape}.")
     return _with_background(scan, _on_lines(scan, scatter))
+
+
+def with_additive(scan: Scan, activity: Estimate = None, *, additive: Tensor) -> Scan:
+    """Add STIR's additive term to a sinogram: a background that the factors and the attenuation so far multiply."""
+    if isinstance(scan.counts, EventList):
+        raise ValueError("an additive term needs a sinogram. For a list, give randoms and scatter, or set histogram.")
+    if _lacks_timing(scan, additive):
+        raise ValueError(f"an additive term has scatter in it, so it needs the data's time of flight: {scan.shape}.")
+    assert isinstance(scan.readout, Binning)
+    expected = _on_lines(scan, additive).mul_(scan.factors)
+    if scan.attenuation is not None:
+        expected = (expected * scan.attenuation.in_bins(scan.readout)).reshape(scan.shape)
+    return _with_background(scan, expected)
 
 
 def _lacks_timing(scan: Scan, values: Tensor) -> bool:

@@ -1,5 +1,8 @@
 """The counts that a PET table names, with the corrections that its keys ask for."""
 
+import logging
+import math
+
 import torch
 from torch import Tensor
 
@@ -9,25 +12,34 @@ from jointrecon_torch.app.config.keys import Source, about
 from jointrecon_torch.app.config.schema import PET
 from jointrecon_torch.app.loading.files import Files
 from jointrecon_torch.app.loading.gaussian import weighted
+from jointrecon_torch.app.loading.pet.position import is_stir_sinogram
 from jointrecon_torch.app.loading.pet.scanners import Measured
 from jointrecon_torch.data.grids import Grid
 from jointrecon_torch.model.fidelities import Gaussian
 from jointrecon_torch.physics.pet import corrections
+from jointrecon_torch.physics.pet.attenuation import Attenuation
 from jointrecon_torch.physics.pet.events import DetectorEvents, SinogramEvents
+from jointrecon_torch.physics.pet.factors import factors_count_lines, inverted, lines_per_bin, undo_attenuation
 from jointrecon_torch.physics.pet.readout import Binning, Cylinder, Readout
 from jointrecon_torch.physics.pet.scan import Scan
 from jointrecon_torch.physics.pet.sinograms import check_gaps, gaussian_fidelity, is_fractional
 
+_log = logging.getLogger(__name__)
 
-def measured(table: PET, files: Files, readout: Readout, grid: Grid, contents: Measured) -> Scan:
+
+def measured(
+    table: PET, files: Files, readout: Readout, grid: Grid, contents: Measured, attenuation: Attenuation | None
+) -> Scan:
     """Everything is checked here, before the projector is built, since that can take a while."""
     if isinstance(contents, io.Events):
         _check_list(table, contents)
     scan, randoms = _uncorrected(table, files, readout, grid, contents)
-    return corrected(scan, table, files, randoms)
+    return corrected(scan, table, files, attenuation, randoms)
 
 
-def corrected(scan: Scan, table: PET, files: Files, randoms: Tensor | io.Randoms | None = None) -> Scan:
+def corrected(
+    scan: Scan, table: PET, files: Files, attenuation: Attenuation | None, randoms: Tensor | io.Randoms | None = None
+) -> Scan:
     """With the table's factors and background. `randoms` are those of the data's own delayed events."""
     shape = scan.shape
 
@@ -38,8 +50,12 @@ def corrected(scan: Scan, table: PET, files: Files, randoms: Tensor | io.Randoms
         check_broadcasts(values, shape, name)
         return values
 
-    for factor in table.factors or ():
-        scan = corrections.with_factors(scan, factors=array(factor, "factors"))
+    scan = corrections.with_attenuation(scan, attenuation=attenuation)
+    for key, source in _factors(table):
+        factors = array(source, key) if key == "factors" else inverted(array(source, key))
+        if isinstance(source, Source):
+            _note_attenuation(source, key, factors, table)
+        scan = corrections.with_factors(scan, factors=factors)
     if table.normalisation is not None:
         with about("normalisation"):
             scan = corrections.with_normalisation(scan, normalisation=_normalisation(table.normalisation, files))
@@ -51,6 +67,14 @@ def corrected(scan: Scan, table: PET, files: Files, randoms: Tensor | io.Randoms
         scan = corrections.with_scatter(scan, scatter=array(table.scatter, "scatter"))
     if table.delayeds is not None:
         scan = corrections.with_delayeds(scan, delayeds=array(table.delayeds, "delayeds"), fwhm=table.delayeds_fwhm)
+    lines = lines_per_bin(scan)
+    counted = bool(lines) and _factors_count_lines(scan, table, files)
+    if table.additive is not None:
+        # STIR's term goes with STIR's normalisation, which sums the lines of a bin.
+        additive = math.prod(lines if table.normalisation else (), start=array(table.additive, "additive"))
+        scan = corrections.with_additive(scan, additive=additive)
+    for number in lines if counted else ():
+        scan = corrections.with_factors(scan, factors=inverted(number))
     return scan
 
 
@@ -64,11 +88,43 @@ def fidelity_of(scan: Scan, table: PET, files: Files) -> Gaussian | None:
     return gaussian_fidelity(scan.counts, scan.background, scan.factors > 0)
 
 
+def _factors(table: PET) -> list[tuple[str, Source | float]]:
+    """Each with its key."""
+    return [(key, source) for key in ("factors", "correction_factors") for source in getattr(table, key) or ()]
+
+
+def _note_attenuation(source: Source, key: str, factors: Tensor, table: PET) -> None:
+    """`factors` are the file's as they multiply the expected counts."""
+    if undo_attenuation(factors):
+        other = "correction_factors" if key == "factors" else "factors"
+        said = "As %s, %s raises the expected counts where the body lowers them. If it is attenuation, give it as %s."
+        _log.warning(said, key, source.file, other)
+    elif table.attenuation is not None and undo_attenuation(inverted(factors)):
+        _log.warning("%s looks like attenuation, which the μ-map then applies again. If so, keep one.", source.file)
+
+
+def _factors_count_lines(scan: Scan, table: PET, files: Files) -> bool:
+    """STIR's projectors average the lines of a bin, so its normalisations count them. Its attenuation does not."""
+    if table.factors_count_lines is not None or table.normalisation is not None:
+        return bool(table.factors_count_lines)
+    stirs = any(isinstance(source, Source) and is_stir_sinogram(source, files) for _, source in _factors(table))
+    if not (stirs or (table.data is not None and is_stir_sinogram(table.data, files))):
+        return False
+    if (found := factors_count_lines(scan)) in (None, stirs):
+        return stirs
+    if found:
+        said = "The counts do not rise with the ring pairs of a plane, so each bin is taken as the mean of its lines."
+    else:
+        said = "The counts rise with the ring pairs of a plane and the factors do not, so each bin sums its lines."
+    _log.warning("%s To choose, give factors_count_lines.", said)
+    return bool(found)
+
+
 def _uncorrected(
     table: PET, files: Files, readout: Readout, grid: Grid, contents: Measured
 ) -> tuple[Scan, Tensor | io.Randoms | None]:
     """The counts, and the randoms of the delayed events in their own file, unless the table gives others."""
-    own = table.randoms is None and table.delayeds is None
+    own = table.randoms is None and table.delayeds is None and table.additive is None
     counts: Tensor | SinogramEvents
     if isinstance(contents, io.PetsirdEvents):
         pairs, detectors = contents.pairs(), contents.detectors
@@ -101,7 +157,7 @@ def _check_list(table: PET, events: io.Events) -> None:
         raise ValueError("a list has its own delayed events. Leave delayeds out.")
     if table.fidelity == "gaussian" and not table.histogram:
         raise ValueError("single events have no Gaussian fidelity. Leave fidelity out.")
-    if isinstance(events, io.PetsirdEvents) and any(isinstance(factor, Source) for factor in table.factors or ()):
+    if isinstance(events, io.PetsirdEvents) and any(isinstance(factor, Source) for _, factor in _factors(table)):
         raise ValueError("PETSIRD holds its own efficiencies, so factors takes only numbers, such as the scan time.")
 
 

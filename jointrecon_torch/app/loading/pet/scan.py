@@ -26,7 +26,6 @@ from jointrecon_torch.model.channel import Channel
 from jointrecon_torch.operators.pet.projector import PETProjector
 from jointrecon_torch.physics.pet.activity import NOTABLE_SHARE, Activity
 from jointrecon_torch.physics.pet.attenuation import Attenuation
-from jointrecon_torch.physics.pet.corrections import with_attenuation
 from jointrecon_torch.physics.pet.readout import Binning, Readout, Stack, check_overlap, grid_of
 from jointrecon_torch.physics.pet.scan import Scan
 from jointrecon_torch.simulation.counts import scanned
@@ -188,8 +187,7 @@ class PETFiles:
         if self.contents is None:
             data, simulator = self._simulated(readout, own, grid, attenuation)
         else:
-            data, simulator = measured(table, self.files, readout, grid, self.contents), None
-            data = with_attenuation(data, attenuation=attenuation)
+            data, simulator = measured(table, self.files, readout, grid, self.contents, attenuation), None
         scan = PETScan(self.name, table, self.files, data, simulator, placement, own, grid, follows)
         if free and shared is None:
             if (larger := scan.activity.holding(grid, placement)) is not grid:
@@ -241,7 +239,7 @@ class PETFiles:
         assert isinstance(readout, Binning) and subject and simulate and simulate.counts is not None
         if subject.head is None:
             blank = Scan.of(readout, files.array(0.0).expand(readout.data_shape(grid)), table.fwhm)
-            blank = with_attenuation(corrected(blank, table, files), attenuation=attenuation)
+            blank = corrected(blank, table, files, attenuation)
             return scanned(blank, moved(subject.image, own, grid), grid, simulate.counts, simulate.seed)
         if not own.same_as(grid):
             raise ValueError("a lifelike phantom is scanned as its array lies. Leave out orientation.")
