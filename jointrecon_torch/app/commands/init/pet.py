@@ -1,14 +1,25 @@
 """The lines of a PET channel: from raw data, or from a scanner's image."""
 
+import re
+
 import numpy as np
+import torch
 
 from jointrecon_torch import io
 from jointrecon_torch.app.commands.init.draft import CHECK, MISSING, Table
 from jointrecon_torch.app.commands.init.survey import CORRECTIONS, Item
 from jointrecon_torch.operators.pet.cylinder import CylindricalScanner
 from jointrecon_torch.operators.pet.scanners import RingScanner
+from jointrecon_torch.physics.pet.factors import inverted, undo_attenuation, vary_in_plane
 
 _WATER = {"1/mm": 0.0096, "1/cm": 0.096, "1e-4/cm": 960.0}
+_PRODUCT = "mult(factors|sino|iplicative)?"
+"""STIR's names for all factors in one."""
+
+_FACTORS = {
+    "factors": "They multiply the expected counts. If they correct the counts, the key is correction_factors.",
+    "correction_factors": "They divide the expected counts. If they are efficiencies, the key is factors.",
+}
 
 
 def describe_counts(table: Table, item: Item, others: list[Item], has_grid: bool) -> None:
@@ -32,29 +43,80 @@ def describe_counts(table: Table, item: Item, others: list[Item], has_grid: bool
 
     if "normalisation" in found:
         table.take("normalisation", found["normalisation"])
-    fitting = [other for other in others if other.role in CORRECTIONS and (not item.shape or other.shape == item.shape)]
-    if factors := [table.source(other) for other in fitting if other.role == "factors"]:
-        comment = "They multiply the expected counts. Invert correction factors first."
-        table.set("factors", factors if len(factors) > 1 else factors[0], comment, CHECK)
-    elif "normalisation" not in found and not isinstance(contents, io.PetsirdEvents):
+    fitting = [other for other in others if other.role in CORRECTIONS and _fits(other, item)]
+    factors = [other for other in fitting if other.role == "factors"]
+    attenuated = _factors(table, factors)
+    if not factors and "normalisation" not in found and not isinstance(contents, io.PetsirdEvents):
         table.suggest(
             "factors", "efficiencies.npy", "No normalisation was given, so all lines count as equally sensitive."
         )
-    given = {other.role: other for other in reversed(fitting)}
-    for role in ("randoms" if "randoms" in given else "delayeds", "scatter"):
-        if role in given:
-            table.take(role, given[role])
-    if "attenuation" in found:
+    _background(table, {other.role: other for other in reversed(fitting)}, isinstance(contents, io.Events))
+    if "attenuation" in found and attenuated:
+        comment = f"{attenuated.path.name} is taken to hold the attenuation. If not, add the μ-map and its units."
+        table.suggest("attenuation", table.source(found["attenuation"]), comment, CHECK)
+    elif "attenuation" in found:
         table.take("attenuation", mu := found["attenuation"])
         tissue = np.quantile(mu.contents.array[mu.contents.array > 0], 0.75) if (mu.contents.array > 0).any() else 1.0
         units = min(_WATER, key=lambda name: abs(np.log(tissue / _WATER[name])))
         table.set(
             "attenuation_units", units, f"Its tissue is about {tissue:.3g}, and water is {_WATER[units]:g} in these."
         )
-    else:
+    elif not attenuated:
         table.suggest(
             "attenuation", "mu.nii.gz", "No μ-map was given. Unless factors hold it, the middle comes out too dark."
         )
+
+
+def _fits(correction: Item, counts: Item) -> bool:
+    """Factors and randoms need no time of flight."""
+    untimed = len(counts.shape) == 4 and correction.role not in ("scatter", "additive")
+    return not counts.shape or correction.shape == counts.shape or (untimed and correction.shape == counts.shape[1:])
+
+
+def _factors(table: Table, items: list[Item]) -> Item | None:
+    """Write each effect once, and return the item that holds the attenuation, if any does."""
+    attenuated, sources = None, {key: list[object]() for key in _FACTORS}
+    products = [item for item in items if _says(item, _PRODUCT)]
+    for item in products[:1] or items:
+        if attenuated and item.names_attenuation:
+            continue
+        values = torch.from_numpy(item.contents.array.real.astype("f4"))
+        if item.names_attenuation or (products and vary_in_plane(values)):
+            attenuated = item
+        sources["correction_factors" if _divides(item, values) else "factors"].append(table.source(item))
+    for key, given in sources.items():
+        if given:
+            table.set(key, given if len(given) > 1 else given[0], _FACTORS[key], CHECK)
+    return attenuated
+
+
+def _divides(item: Item, values: torch.Tensor) -> bool:
+    if _says(item, "effic.*"):
+        return False
+    if (undoes := undo_attenuation(values)) or undo_attenuation(inverted(values)):
+        return undoes
+    if _says(item, "(full)?norm.*"):  # What STIR calls a normalisation is the inverse of the efficiencies.
+        return isinstance(item.contents, io.Sinogram) or _says(item, "correction")
+    return bool(values.max() > 1.001) if item.names_attenuation else _says(item, "ncf.*|correction")
+
+
+def _background(table: Table, given: dict[str, Item], listed: bool) -> None:
+    term = given.get("additive")
+    if term and isinstance(term.contents, io.Sinogram):
+        if not listed:
+            comment = "STIR's term, which the factors multiply. They must be those that it was made with."
+            table.take("additive", term, comment, CHECK)
+            return
+    elif term and "randoms" not in given:
+        table.take("randoms", term, "Taken as counts. If the factors multiply it, the key is additive.", CHECK)
+        given.pop("delayeds", None)
+    for role in ("randoms" if "randoms" in given else "delayeds", "scatter"):
+        if role in given:
+            table.take(role, given[role])
+
+
+def _says(item: Item, pattern: str) -> bool:
+    return any(re.fullmatch(pattern, word) for word in item.words)
 
 
 def _scanner(table: Table, counts: np.ndarray, headers: list[Item], has_grid: bool) -> None:

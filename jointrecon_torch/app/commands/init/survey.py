@@ -1,5 +1,6 @@
 """Reads a user's files, and tells from their content and their names what each is for."""
 
+import itertools
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
@@ -23,16 +24,18 @@ _NAMES = {
     "noise": "noise",
     "mask": "mask|pattern|sampling",
     "attenuation": "atten.*|mu|mumap|umap|acf",
+    "survival": r"attn|ac?fs?\d*",
     "delayeds": "delayeds?|delays",
-    "randoms": "randoms?|background|additive",
+    "additive": "additive.*|add|addsino",
+    "randoms": ".*randoms.*|random|background",
     "scatter": "scatter",
-    "factors": "factors|norm.*|efficienc.*",
+    "factors": r".*factors.*|norm.*|ncfs?\d*|efficienc.*|mult|multsino|multiplicative",
     "counts": "counts|prompts?|sino.*",
     "labels": "labels?|crisp|seg.*|aseg",
     "kspace": "k|ksp.*|raw.*",
     "pet": "pet|fdg|suv|emission|activity|amyloid|tau",
 }
-CORRECTIONS = ("delayeds", "randoms", "scatter", "factors")
+CORRECTIONS = ("additive", "delayeds", "randoms", "scatter", "factors")
 _PAPERS = re.compile(r"^(licen[sc]e|readme)|\.(toml|txt|md)$", re.IGNORECASE)
 _MMR = RingScanner.mmr()
 
@@ -58,6 +61,17 @@ class Item:
     @property
     def words(self) -> list[str]:
         return re.findall(r"[a-z]+\d*", f"{self.name} {self.part.get('variable', '')}".lower())
+
+    @property
+    def named(self) -> list[str]:
+        """The roles that its words fit. Those after "with" say what is in it, and not what it is."""
+        words = list(itertools.takewhile(lambda word: word not in ("with", "without", "plus"), self.words))
+        return [role for role, pattern in _NAMES.items() if any(re.fullmatch(pattern, word) for word in words)]
+
+    @property
+    def names_attenuation(self) -> bool:
+        """Some of these words mean that only for a sinogram."""
+        return not {"attenuation", "survival"}.isdisjoint(self.named)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -117,14 +131,13 @@ def _read(path: Path, part: dict[str, Any], doubts: list[str]) -> Iterator[Item]
 
 
 def _role(item: Item) -> str:
-    contents = item.contents
-    named = [role for role, pattern in _NAMES.items() if any(re.fullmatch(pattern, word) for word in item.words)]
+    contents, named = item.contents, item.named
 
     def first(*allowed: str) -> str | None:
         return next((role for role in named if role in allowed), None)
 
     if isinstance(contents, io.Sinogram):
-        return first(*CORRECTIONS) or ("factors" if "attenuation" in named else "counts")
+        return first(*CORRECTIONS) or ("factors" if item.names_attenuation else "counts")
     if isinstance(contents, io.KSpace):
         return "kspace"
     if not isinstance(contents, io.Image):
@@ -143,7 +156,7 @@ def _role(item: Item) -> str:
         if "truth" not in named and ("kspace" in named or looks_like_kspace(array)):
             return "kspace"
         if (role := first(*CORRECTIONS, "counts")) or array.shape[-2:] == (_MMR.views, _MMR.bins):
-            return role or ("factors" if "attenuation" in named else "counts")
+            return role or ("factors" if item.names_attenuation else "counts")
     if len(item.shape) > 3 + (array.ndim == 4 and placed) or not item.shape:
         return "unused"
     return first("truth", "attenuation", "labels", "pet") or ("pet" if contents.modality == "PT" else "image")
