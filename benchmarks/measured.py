@@ -118,10 +118,10 @@ def compared(channels, truth, region):
     yield "zero filling", error(first.operator.H(first.data))
     yield "alone", error(jr.reconstruct(first).images[0])
     yield "automatic", error(jr.reconstruct(channels).images[0])
-    yield "TV", best(lambda a: error(jr.baselines.tv(first, a).images[0]), alpha)
+    yield "TV", best(lambda a: error(jr.baselines.tv(first, alpha=a).images[0]), alpha)
     yield (
         "directional TV",
-        best(lambda a: error(jr.baselines.directional_tv(first, a, priors=guides[:1]).images[0]), alpha),
+        best(lambda a: error(jr.baselines.directional_tv(first, alpha=a, priors=guides[:1]).images[0]), alpha),
     )
     if shutil.which("bart"):
         yield "BART wavelets", best(lambda w: error(pics(channels[:1], "W:3:0", w)), 0.005)

@@ -1,4 +1,4 @@
-"""Trains pooling's constants and its likeness on procedural heads. The defaults made the shipped network."""
+"""Trains pooling's constants and its likeness on procedural heads."""
 
 import argparse
 from collections import deque

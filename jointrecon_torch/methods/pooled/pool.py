@@ -24,7 +24,7 @@ from jointrecon_torch.regularisers.constants import Constants
 from jointrecon_torch.regularisers.likeness_network import LikenessNetwork
 
 SHIPPED = Path(__file__).with_name("likeness.pt")
-"""What examples/train_likeness.py makes."""
+"""docs/pooling.md says how it was trained."""
 
 _KIND = "likeness"
 
