@@ -8,11 +8,17 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from jointrecon_torch.app.experiment import Experiment, load
+    from jointrecon_torch.app.loading.pet.channel import pet_channel
     from jointrecon_torch.physics.mri.channel import mri_channel
 
-__all__ = ["Experiment", "load", "mri_channel"]
+__all__ = ["Experiment", "load", "mri_channel", "pet_channel"]
 
-_MODULES = {"Experiment": "app.experiment", "load": "app.experiment", "mri_channel": "physics.mri.channel"}
+_MODULES = {
+    "Experiment": "app.experiment",
+    "load": "app.experiment",
+    "mri_channel": "physics.mri.channel",
+    "pet_channel": "app.loading.pet.channel",
+}
 
 
 def __getattr__(name: str) -> Any:

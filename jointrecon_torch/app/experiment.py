@@ -19,6 +19,7 @@ from jointrecon_torch.app.config.schema import Config, Geometry, Picture
 from jointrecon_torch.app.loading.files import Files
 from jointrecon_torch.app.loading.images import InputImage, image_on_grid
 from jointrecon_torch.app.loading.network import Network
+from jointrecon_torch.app.loading.pet.units import doubts_of
 from jointrecon_torch.app.loading.references import references_of
 from jointrecon_torch.app.loading.regions import regions_of
 from jointrecon_torch.app.loading.scans import layout_of, on_grid
@@ -28,6 +29,7 @@ from jointrecon_torch.methods.automatic import Automatic
 from jointrecon_torch.methods.method import reconstruct
 from jointrecon_torch.methods.result import Result
 from jointrecon_torch.model.channel import Channel
+from jointrecon_torch.physics.pet.record import Record
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +44,7 @@ class Experiment:
         network: If the config names one, `run` lets it turn `alpha` and `own_weight` into maps.
         inputs: By their numbers, what the channels of the type "image" were given.
         regions: The labels of `[analysis]`.
+        records: By name, the corrections and the `sidecar()` of each channel of measured counts.
     """
 
     channels: list[Channel]
@@ -53,6 +56,7 @@ class Experiment:
     network: Network | None = None
     inputs: dict[int, InputImage] = field(default_factory=dict)
     regions: Regions | None = None
+    records: dict[str, Record] = field(default_factory=dict)
 
     def __repr__(self) -> str:
         return f"Experiment({', '.join(self.config.channels)}; {self.grid}; {self.config.method})"
@@ -76,7 +80,8 @@ class Experiment:
                     for i, u in enumerate(result.images)
                 )
                 result = replace(result, images=tuple(images))
-            return result
+            doubts = [d for name, own in self.records.items() for d in doubts_of(name, self.config.channels[name], own)]
+            return replace(result, warnings=(*doubts, *result.warnings)) if doubts else result
 
         watch = None if callback is None else lambda result: callback(presented(result))
         if method is None and self.config.method != "coupled_bregman":
@@ -140,7 +145,7 @@ def build(config: Config, beside: Path, data: str | os.PathLike[str] | None = No
         with about("network"):
             network = Network.load(beside / config.network, list(config.channels), len(grid.shape))
     regions = regions_of(config.analysis, layout, layout.files)
-    return Experiment(channels, arguments, references, grid, config, files, network, inputs, regions)
+    return Experiment(channels, arguments, references, grid, config, files, network, inputs, regions, layout.records)
 
 
 def checked_device(name: str) -> torch.device:

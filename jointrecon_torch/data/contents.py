@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from jointrecon_torch.data.acquisition import Acquisition
 from jointrecon_torch.data.placement import Placement
 from jointrecon_torch.data.refusals import Unsupported
 from jointrecon_torch.operators.pet.cylinder import CylindricalScanner
@@ -59,7 +60,7 @@ class Sinogram:
             model is known to have them and `array` is 0 there.
         randoms: The delayed events that a Siemens file has beside its prompts, laid out like `array`. They are as
             noisy as any counts; `Randoms.from_sinogram` gives their expectation.
-        placement: Where the patient lies.
+        placement, acquisition: Where the patient lies, and the scan's times, tracer and energy window.
     """
 
     array: np.ndarray
@@ -73,6 +74,7 @@ class Sinogram:
     scanner: CylindricalScanner | None = None
     randoms: np.ndarray | None = None
     placement: Placement = field(default_factory=Placement)
+    acquisition: Acquisition = field(default_factory=Acquisition)
 
     def at_span(self, span: int) -> "Sinogram":
         """The same counts with the planes summed to a larger span, in float32. Each segment must lie in a new one."""
@@ -112,7 +114,8 @@ class Sinogram:
             *([] if self.randoms is None else [f"Randoms: {_values(self.randoms)}"]),
             f"Arc-corrected: {'yes' if self.arc_corrected else 'no'}",
         ]
-        return "\n".join(lines + [f"{name}: {value:g}" for name, value in facts.items() if value is not None])
+        lines += [f"{name}: {value:g}" for name, value in facts.items() if value is not None]
+        return "\n".join(lines + self.acquisition.lines())
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,12 +1,13 @@
 """What every list-mode file offers."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Literal, NamedTuple
 
 import numpy as np
 
+from jointrecon_torch.data.acquisition import Acquisition
 from jointrecon_torch.data.placement import Placement
 from jointrecon_torch.operators.pet.cylinder import CylindricalScanner
 
@@ -39,6 +40,7 @@ class Events(ABC):
         placement: Where the patient lies.
         start, duration: Of the part of the window that the file covers, in seconds on the file's clock.
         prompts, delayeds: Their numbers in the window.
+        acquisition: The window's times and singles, the tracer, and the energy window.
     """
 
     path: Path
@@ -48,6 +50,7 @@ class Events(ABC):
     duration: float
     prompts: int
     delayeds: int
+    acquisition: Acquisition = field(default_factory=Acquisition, kw_only=True)
 
     @abstractmethod
     def lines(self, kind: Kind = "prompts") -> Lines:
@@ -64,4 +67,5 @@ class Events(ABC):
 
     def __str__(self) -> str:
         counts = f"List mode: {self.prompts:,} prompts and {self.delayeds:,} delayeds"
-        return f"{counts}\nTime (s): from {self.start:g} to {self.start + self.duration:g}"
+        times = f"Time (s): from {self.start:g} to {self.start + self.duration:g}"
+        return "\n".join([counts, times, *self.acquisition.lines()])

@@ -1,5 +1,6 @@
 """Scanner and array files as NumPy arrays with their geometry. See docs/files.md."""
 
+from jointrecon_torch.data.acquisition import Acquisition
 from jointrecon_torch.data.contents import Image, KSpace, Sinogram
 from jointrecon_torch.data.crystals import Bins
 from jointrecon_torch.data.detectors import Detectors, Pairs
@@ -14,6 +15,7 @@ from jointrecon_torch.physics.pet.normalisation import Normalisation
 from jointrecon_torch.physics.pet.randoms import Randoms
 
 __all__ = [
+    "Acquisition",
     "Bins",
     "Contents",
     "Detectors",

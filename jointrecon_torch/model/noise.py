@@ -2,7 +2,7 @@
 
 import functools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import torch
@@ -11,6 +11,7 @@ from torch import Tensor
 from jointrecon_torch._core.tensors import safe_sqrt, squared_magnitude
 from jointrecon_torch.model.channel import Channel
 from jointrecon_torch.model.correlation import Correlation, correlation_of
+from jointrecon_torch.model.fidelities import Poisson
 from jointrecon_torch.operators.spectrum import probe
 
 _MEDIAN_OF_SQUARED_NORMAL = 0.4549
@@ -99,6 +100,16 @@ class Noise:
         pairs = zip(self.correlations, data.reshape(-1, *self.channel.operator.data_shape), strict=True)
         profiles = [torch.ones_like(image) if own is None else own.profile(image) for own, image in pairs]
         return weights / torch.stack(profiles).reshape(data.shape)
+
+    def condensed(self, image: Tensor) -> Self | None:
+        """The same for the `condensed` operator's counts, if one case's counts have one."""
+        channel = self.channel
+        if type(channel.fidelity) is not Poisson or not (found := channel.operator.condensed(image)):
+            return None
+        background = found.summed(channel.fidelity.background.expand(channel.data.shape))
+        own = replace(channel, operator=found.operator, fidelity=Poisson(found.summed(channel.data), background))
+        seen = found.summed(self.seen.expand(channel.data.shape).view(torch.uint8)) > 0
+        return replace(self, channel=own, seen=seen, count_size=self.dispersion.item())
 
     def curvature(self, image: Tensor) -> Tensor:
         """The expected second derivative of H at K `image`, entry by entry: φ over the variance."""

@@ -59,7 +59,8 @@ def motion_of(subproblem: Subproblem, guide: Tensor, spacing: Sequence[float], n
     likeness = Likeness(reach_of(rough, axis_weights), axis_weights)
     evidence = None
     if noisy and can_pool(subproblem.channel):
-        evidence = Evidence.of(ScannedNoise(within_its_border(subproblem.channel), subproblem.data.seen), rough)
+        noise = ScannedNoise(within_its_border(subproblem.channel), subproblem.data.seen)
+        evidence = Evidence.of((noise.condensed(rough) if checking else None) or noise, rough)
         image = Fit(evidence, likeness.unguided(rough.shape), _SMOOTH).approached(rough, _EVALUATIONS)
     else:
         image = picture_of(subproblem)

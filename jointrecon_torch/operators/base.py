@@ -1,6 +1,6 @@
 """Linear operators whose derivative is their explicit adjoint."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Self
 
 import torch
@@ -28,6 +28,13 @@ class Subset(NamedTuple):
         if values.ndim < -self.axis or values.shape[self.axis] == 1:
             return values
         return values[self.place]
+
+
+class Condensed(NamedTuple):
+    """An `operator` whose entries are sums of another's, and what takes those sums of that one's data."""
+
+    operator: "LinearOperator"
+    summed: Callable[[Tensor], Tensor]
 
 
 class LinearOperator(Holder):
@@ -166,6 +173,10 @@ class LinearOperator(Holder):
         """Up to `count` parts that each see the whole image, at a part of the cost. Empty if there are none."""
         return []
 
+    def condensed(self, image: Tensor) -> Condensed | None:
+        """A far cheaper one whose counts say nearly as much about objects like the `image`; None if there is none."""
+        return None
+
     def norm_bound(self) -> float | Tensor | None:
         """A close bound on the norm of √`sample_weights` · K, if there is a quicker way to one than the solver's.
 
@@ -294,6 +305,10 @@ class Composition(LinearOperator):
 
     def subsets(self, count: int) -> list[Subset]:
         return [part._replace(operator=part.operator @ self.inner) for part in self.outer.subsets(count)]
+
+    def condensed(self, image: Tensor) -> Condensed | None:
+        found = self.outer.condensed(self.inner(image)) if self.default_subsets > 1 else None
+        return found and found._replace(operator=found.operator @ self.inner)
 
     def __repr__(self) -> str:
         return f"{self.outer!r} @ {self.inner!r}"

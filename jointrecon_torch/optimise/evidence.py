@@ -56,6 +56,8 @@ class Evidence:
     """A factor on the weights, so that parts of the data need no copy of them."""
     offset: Number = Constants.offset
     """In units of the level."""
+    condensed: "Evidence | None" = None
+    """The same counts in fewer entries. They are then the `sample`."""
 
     @classmethod
     def of(cls, noise: Noise, rough: Tensor) -> "Evidence":
@@ -107,6 +109,8 @@ class Evidence:
     @functools.cached_property
     def sample(self) -> "Evidence | None":
         """Some of a whole scanner's data, weighted to stand for all."""
+        if self.condensed is not None:
+            return self.condensed
         count = quick_subsets(self.channel) // _MERGED if self.channel.fidelity.counted else 1
         if count < _FEWEST_PARTS:
             return None

@@ -1,5 +1,6 @@
 """`jointrecon run`: files → channels → solver → result → files and report."""
 
+import json
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -9,6 +10,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
+from jointrecon_torch import __version__
 from jointrecon_torch.analysis.checks import Check
 from jointrecon_torch.app.commands.measuring import COLUMNS, Errors, doubts_of, errors_of, rows_of
 from jointrecon_torch.app.commands.progress import Watcher
@@ -112,9 +114,17 @@ def _niftis(config: Config, suffix: str = "") -> list[str]:
     return [f"{stem}{suffix}.nii.gz" for stem in file_stems(list(config.channels))]
 
 
+def _sidecars(config: Config) -> dict[str, str]:
+    """By the name of each channel of measured counts."""
+    pairs = zip(config.channels.items(), file_stems(list(config.channels)), strict=True)
+    stems = {name: stem for (name, table), stem in pairs if table.type == "pet" and table.data}
+    return {name: f"{stem}{'.pet' * (stem.lower() == 'metrics')}.json" for name, stem in stems.items()}
+
+
 def _further(config: Config) -> list[str]:
     """The files that depend on the config."""
     names, table = _niftis(config), config.analysis or Analysis()
+    names += _sidecars(config).values()
     names += _niftis(config, "_sd") * bool(table.replicates) + ["regions.tsv"] * bool(table.regions)
     if len({name.casefold() for name in names}) < len(names):
         raise ValueError("One channel's name is another's with _sd, which is that of its error map. Rename it.")
@@ -142,6 +152,13 @@ def _parts(
         for name, error in zip(_niftis(experiment.config, "_sd"), errors.images, strict=False):
             write_nifti(folder / name, error.cpu().numpy(), grid.affine, voxel_size=grid.voxel_size)
 
+    def write_sidecars(folder: Path) -> None:
+        for name, file in _sidecars(experiment.config).items():
+            method = "pooling" if "pooling_strength" in result.findings.get(list(images).index(name), ()) else None
+            fields = experiment.records[name].sidecar() | {"ReconMethodName": method or experiment.config.method}
+            fields["GeneratedBy"] = [{"Name": "jointrecon-torch", "Version": __version__}]
+            (folder / file).write_text(json.dumps(fields | {"FormatVersion": 1}, indent=2) + "\n", encoding="utf-8")
+
     def measure(folder: Path) -> dict[str, Any]:
         path = folder / "config.toml"
         resolved.append(path.read_text(encoding="utf-8"))
@@ -151,6 +168,7 @@ def _parts(
     return {
         "images": lambda folder: _write_npz(folder / "images.npz", images),
         "NIfTI files": write_niftis,
+        **({"sidecars": write_sidecars} if experiment.records else {}),
         "config": lambda folder: experiment.write_config(folder / "config.toml", result.parameters),
         **({"regions": text_writer("regions.tsv", lambda: tsv_of(columns, rows))} if rows else {}),
         "scores": measure,

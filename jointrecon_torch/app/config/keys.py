@@ -5,7 +5,7 @@ import math
 import re
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from typing import Annotated, Any, ClassVar
+from typing import Annotated, Any, ClassVar, Literal
 
 from pydantic import (
     AfterValidator,
@@ -134,16 +134,22 @@ NonNegative = Annotated[float, Field(ge=0)]
 Name = Annotated[str, AfterValidator(_name)]
 Shape = Annotated[list[Count], Field(min_length=1, max_length=3)]
 # One value may stand in for a list of them.
-_ONE_OR_MORE = (
+ONE_OR_MORE = (
     BeforeValidator(listed),
     WrapSerializer(lambda items, dump: dump(items)[0] if len(items) == 1 else dump(items)),
 )
-Lengths = Annotated[list[Positive], *_ONE_OR_MORE]
-Widths = Annotated[list[NonNegative], *_ONE_OR_MORE]
+Lengths = Annotated[list[Positive], *ONE_OR_MORE]
+Widths = Annotated[list[NonNegative], *ONE_OR_MORE]
 Parameter = Annotated[Any, AfterValidator(_parameter)]
 _file_or_not = Discriminator(lambda value: "<file>" if is_file(value) else "<value>")
 Amount = Annotated[Annotated[Source, Tag("<file>")] | Annotated[NonNegative, Tag("<value>")], _file_or_not]
-Amounts = Annotated[list[Amount], *_ONE_OR_MORE]
+_scatter_kind = Discriminator(lambda value: "<word>" if value == "estimate" else "<amount>")
+Scatter = Annotated[Annotated[Literal["estimate"], Tag("<word>")] | Annotated[Amount, Tag("<amount>")], _scatter_kind]
+_word_or_not = Discriminator(lambda value: "<word>" if isinstance(value, str) else "<value>")
+Calibration = Annotated[
+    Annotated[Literal["scanner"], Tag("<word>")] | Annotated[Positive, Tag("<value>")], _word_or_not
+]
+Amounts = Annotated[list[Amount], *ONE_OR_MORE]
 _Row = Annotated[list[float], Field(min_length=4, max_length=4)]
 Affine = Annotated[
     Annotated[Source, Tag("<file>")] | Annotated[list[_Row], Field(min_length=4, max_length=4), Tag("<value>")],

@@ -5,15 +5,18 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import Field, model_validator
 
 from jointrecon_torch.app.config.keys import (
+    ONE_OR_MORE,
     Affine,
     Amount,
     Amounts,
+    Calibration,
     Count,
     Lengths,
     Name,
     NonNegative,
     Parameter,
     Positive,
+    Scatter,
     Seed,
     Shape,
     Source,
@@ -155,6 +158,19 @@ class ChannelTable(Settings, Geometry, Scan):
         return self
 
 
+Units = Literal["1/mm", "1/cm", "1e-4/cm"]
+
+
+class MuMap(Source):
+    units: Units | None = None
+    offset: Annotated[list[float], Field(min_length=3, max_length=3)] | None = None
+    on_bed: bool | None = None
+
+    @property
+    def source(self) -> Source:
+        return Source(**{key: value for key, value in self if key in Source.model_fields})
+
+
 class PET(ChannelTable):
     type: Literal["pet"]
     nonnegative: bool = True
@@ -168,14 +184,40 @@ class PET(ChannelTable):
     factors: Amounts | None = None
     correction_factors: Amounts | None = None
     factors_count_lines: bool | None = None
-    attenuation: Source | None = None
-    attenuation_units: Literal["1/mm", "1/cm", "1e-4/cm"] = "1/mm"
+    attenuation: Annotated[list[MuMap], Field(min_length=1), *ONE_OR_MORE] | None = None
+    attenuation_units: Units = "1/mm"
+    bed_position: float | None = None
     randoms: Amount | None = None
-    scatter: Amount | None = None
+    scatter: Scatter | None = None
     additive: Amount | None = None
     delayeds: Source | None = None
     delayeds_fwhm: NonNegative = 20.0
     fidelity: Literal["poisson", "gaussian"] | None = None
+    energy_window: Annotated[list[Positive], Field(min_length=2, max_length=2)] | None = None
+    energy_resolution: Annotated[float, Field(gt=0, lt=1)] | None = None
+    calibration: Calibration | None = None
+    isotope: str | None = None
+    half_life: Positive | None = None
+    branching: Annotated[float, Field(gt=0, le=1)] | None = None
+    start: NonNegative | None = None
+    duration: Positive | None = None
+
+    @property
+    def patient_map(self) -> Source | None:
+        """The first μ-map, which may stand in for a position that the data do not state."""
+        return self.attenuation[0].source if self.attenuation else None
+
+    @model_validator(mode="after")
+    def _keys_that_need_others(self) -> Self:
+        if self.scatter == "estimate" and (self.attenuation is None or self.additive is not None):
+            raise ValueError('scatter = "estimate" needs attenuation, and no additive term, which has scatter in it.')
+        if self.simulate is not None and (self.scatter == "estimate" or self.calibration is not None):
+            raise ValueError('scatter = "estimate" and calibration are for measured data. Leave them out.')
+        if self.energy_window and not self.energy_window[0] < 511 < self.energy_window[1]:
+            raise ValueError("energy_window must be two levels in keV around 511, such as [430, 610].")
+        if self.bed_position is not None and not any(own.on_bed for own in self.attenuation or ()):
+            raise ValueError("bed_position moves the μ-maps that have on_bed = true, and there is none.")
+        return self
 
     @model_validator(mode="after")
     def _keys_that_exclude(self) -> Self:

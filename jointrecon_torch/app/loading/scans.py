@@ -19,6 +19,7 @@ from jointrecon_torch.data.grids import Grid, finest, resampling
 from jointrecon_torch.data.position import Placement
 from jointrecon_torch.model.channel import Channel
 from jointrecon_torch.physics.pet.readout import check_overlap
+from jointrecon_torch.physics.pet.record import Record
 
 _LOOSE = "No position is stated for %s: taken to lie as the rest. If not, give an affine."
 
@@ -36,6 +37,7 @@ class Layout:
         grid: That of the images.
         settled: Gives a grid without a position the one that such grids are taken to have, if there is one.
         files: Reads images as they lie here. Beside a STIR sinogram, STIR's own are bound to the scanner.
+        records: What was done to each PET channel's measured counts.
     """
 
     config: Config
@@ -44,6 +46,7 @@ class Layout:
     grid: Grid
     settled: Callable[[Grid], Grid]
     files: Files
+    records: dict[str, Record]
 
 
 def layout_of(config: Config, files: Files, subjects: dict[str, TrueImage | None], known: Placed) -> Layout:
@@ -98,7 +101,8 @@ def layout_of(config: Config, files: Files, subjects: dict[str, TrueImage | None
     for name, scan in pets.items():
         with about(f"channels.{name}"):
             scans[name] = scan.channel(grid)
-    return Layout(config, scans, own, grid, settled, files)
+    records = {name: Record(pet.data.acquisition, pet.data.applied) for name, pet in pets.items() if pet.table.data}
+    return Layout(config, scans, own, grid, settled, files, records)
 
 
 def _common(config: Config, files: Files, own: dict[str, Grid]) -> Grid | None:

@@ -39,6 +39,11 @@ def metrics_of(
             "history": {key: [step[key] for step in steps] for key in (steps[0] if steps else ())},
             "ssim_history": {"iteration": list(curves[index]), "ssim": list(curves[index].values())},
         }
+        if (record := experiment.records.get(name)) is not None:
+            channels[name] |= {"units": record.units, "corrections": record.corrections}
+            if (fit := record.scatter) is not None:
+                channels[name] |= {"scatter_fraction": fit.fraction, "scatter_scale": fit.scale}
+                channels[name] |= {"scatter_in_tails": fit.tails, "profiles": fit.profiles}
         if index in checks:
             channels[name]["check"] = checks[index].figures(experiment.grid)
         if (given := experiment.inputs.get(index)) is not None:

@@ -72,6 +72,7 @@ def report_html(
                 "unchecked": index not in checks and index in checkable(experiment),
                 "maps": _gallery(_maps(result, index), experiment, first_view_only=True),
                 "charts": _charts(figures),
+                "record": experiment.records.get(name),
             }
         )
     return render(
@@ -215,8 +216,16 @@ def _charts(figures: dict[str, Any]) -> list[dict[str, Any]]:
     steps = range(1, len(history.get("misfit", ())) + 1)
     optimality = {label: (steps, history[key]) for key, label in _OPTIMALITY.items() if key in history}
     charts = {
+        "Counts, over all views and planes": _profiles(figures["profiles"]) if "profiles" in figures else "",
         "SSIM": line_chart({"SSIM": (scored["iteration"], scored["ssim"])}) if len(scored["ssim"]) > 1 else "",
         "Data misfit": line_chart({"misfit": (steps, history.get("misfit", []))}, log=True),
         "End of each inner solve": line_chart(optimality, log=True),
     }
     return [{"title": title, "chart": chart} for title, chart in charts.items() if chart]
+
+
+def _profiles(profiles: dict[str, list[float]]) -> str:
+    """Outside the body, the first two should agree."""
+    lines = {"prompts": profiles["prompts"], "randoms + scatter": np.add(profiles["randoms"], profiles["scatter"])}
+    lines |= {name: profiles[name] for name in ("randoms", "scatter")}
+    return line_chart({name: (profiles["offset"], y) for name, y in lines.items()}, across="mm from the axis")  # type: ignore[misc]

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from jointrecon_torch.data.acquisition import Acquisition, isotope_of
 from jointrecon_torch.data.detectors import Detectors
 from jointrecon_torch.data.placement import Placement
 from jointrecon_torch.data.refusals import Refusal, Unsupported
@@ -115,6 +116,23 @@ def read_placement(request: Request, header: Any, bed: np.ndarray | None) -> Pla
             request.notices.append("the rotation in its gantry alignment is not applied. Register the images.")
     horizontal, vertical = (None, None) if bed is None else (float(bed[2, 3]), float(bed[1, 3]))
     return Placement(orientation, horizontal, vertical, gantry_offset=offset)
+
+
+def read_acquisition(header: Any, start: float, duration: float) -> Acquisition:
+    """The energy window is that of all windows together, and the tracer the first."""
+    scanner, drugs = header.scanner, header.exam.radiopharmaceuticals if header.exam else []
+    edges = np.concatenate([bins.edges for bins in scanner.event_energy_bin_edges]).tolist()
+    resolution = float(max(scanner.energy_resolution_at_511, default=0))
+    return Acquisition(
+        start,
+        duration,
+        isotope=isotope_of(drugs[0].radionuclide_code_sequence.code_meaning) if drugs else None,
+        tracer=drugs[0].radiopharmaceutical_code_sequence.code_meaning[:80] or None if drugs else None,
+        dose=1e6 * float(drugs[0].radionuclide_total_dose) or None if drugs else None,
+        energy_window=(min(edges), max(edges)) if 0 < min(edges) < 511 < max(edges) else None,
+        energy_resolution=resolution if 0 < resolution < 1 else None,
+        model=scanner.model_name[:80] or None,
+    ).completed()
 
 
 def _coded(entry: Any, options: Mapping[str, tuple[str, ...]]) -> str | None:

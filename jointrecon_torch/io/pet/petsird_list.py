@@ -12,7 +12,7 @@ import numpy as np
 from jointrecon_torch.data.detectors import Detectors, Pairs
 from jointrecon_torch.data.events import Events, Kind, Lines
 from jointrecon_torch.data.refusals import Refusal, Unsupported
-from jointrecon_torch.io.pet.petsird_header import detector_counts, read_detectors, read_placement
+from jointrecon_torch.io.pet.petsird_header import detector_counts, read_acquisition, read_detectors, read_placement
 from jointrecon_torch.io.pet.window import covered, time_window
 from jointrecon_torch.io.request import Request
 from jointrecon_torch.operators.blur import FWHM_PER_SIGMA
@@ -120,6 +120,11 @@ class PetsirdEvents(Events):
     def lines(self, kind: Kind = "prompts") -> Lines:
         return self.detectors.lines(self.pairs(kind))
 
+    @property
+    def tof_window(self) -> float:
+        """The mm over which the randoms of a line spread; 1 without time of flight."""
+        return float(self._coding.widths.max())
+
     def background(self, pairs: Pairs) -> np.ndarray:
         """The expected randoms on each pair's line in the window, `(n,)` in float32.
 
@@ -156,9 +161,8 @@ def read_petsird(request: Request) -> PetsirdEvents:
     start, duration = covered(request, window, survey.times, survey.ended)
     singles = singles_of(detectors, survey.fan_sums)
     counts = survey.prompts, int(survey.fan_sums.sum()) // 2
-    return PetsirdEvents(
-        request.path, None, placement, start, duration, *counts, detectors, centre, singles, coding, survey.blocks
-    )
+    own, acquisition = (detectors, centre, singles, coding, survey.blocks), read_acquisition(header, start, duration)
+    return PetsirdEvents(request.path, None, placement, start, duration, *counts, *own, acquisition=acquisition)
 
 
 @dataclass

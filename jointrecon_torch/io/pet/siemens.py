@@ -6,9 +6,11 @@ from pathlib import Path
 
 import numpy as np
 
+from jointrecon_torch.data.acquisition import Acquisition
 from jointrecon_torch.data.contents import Sinogram, dimensions, native
 from jointrecon_torch.data.crystals import present
 from jointrecon_torch.data.refusals import Refusal, Unsupported
+from jointrecon_torch.io.interfile.acquisition import acquisition_of, positive
 from jointrecon_torch.io.interfile.data import data_file, number_type
 from jointrecon_torch.io.interfile.header import Header
 from jointrecon_torch.io.request import Request, check_complete
@@ -18,6 +20,16 @@ from jointrecon_torch.physics.pet.normalisation import Normalisation
 MMR = CylindricalScanner.mmr(span=1, gaps=True)
 MMR_NAMES = ("2008", "siemensmmr", "mmr")
 _COMPONENTS = ("geometric effects", "crystal interference", "crystal efficiencies", "axial effects")
+_DEAD_TIMES = {5: "paralyzingringdtparameters", 6: "non-paralyzingringdtparameters"}
+
+BUCKETS = (8, 28)
+"""The mMR counts its singles in this many groups of blocks, along the axis and around it."""
+
+_ENERGY_RESOLUTION = 0.145
+"""The mMR's (Delso et al., 2011)."""
+
+_SIEMENS_PIXEL = 2.0445
+"""In mm: the length in which the line integrals of the quantification factor are counted. NiftyPET measured 2.05."""
 
 
 def _scanner(header: Header, bins: int, views: int) -> CylindricalScanner:
@@ -41,6 +53,13 @@ def _scanner(header: Header, bins: int, views: int) -> CylindricalScanner:
     if MMR.views % views or bins > MMR.bins or most >= MMR.rings:
         raise Refusal(f"the mMR has no sinogram of {views} views, {bins} bins and ring differences up to {most}.")
     return replace(MMR, bins=bins, span=span, max_ring_difference=most, mashing=MMR.views // views)
+
+
+def mmr_acquisition(header: Header, singles: np.ndarray) -> Acquisition:
+    """`singles` has each bucket's rate, or 0 if it has reported none."""
+    known, found = singles > 0, acquisition_of(header)
+    rates = np.where(known, singles, singles[known].mean()).reshape(BUCKETS) if known.mean() > 0.5 else None
+    return replace(found, singles=rates, energy_resolution=_ENERGY_RESOLUTION, model="Siemens Biograph mMR")
 
 
 def list_scanner(header: Header) -> CylindricalScanner:
@@ -111,6 +130,7 @@ def read_sinogram(request: Request, header: Header) -> Sinogram:
             if not math.isclose(total, header.number(key), rel_tol=0.01):
                 request.notices.append(f"it holds {total:,} {name}, but its header says {header.number(key):,.0f}.")
     scanner = with_gaps_as_in(scanner, arrays[0])
+    singles = [positive(header, f"%bucket singles rate [{k + 1}]") or 0 for k in range(math.prod(BUCKETS))]
     return Sinogram(
         arrays[0],
         angles=(np.arange(scanner.views) * 2 * scanner.mashing + scanner.mashing - 1) * math.pi / scanner.detectors,
@@ -123,6 +143,7 @@ def read_sinogram(request: Request, header: Header) -> Sinogram:
         scanner=scanner,
         randoms=arrays[1] if sets > 1 else None,
         placement=placement,
+        acquisition=mmr_acquisition(header, np.array(singles)),
     )
 
 
@@ -165,6 +186,7 @@ def read_normalisation(request: Request, header: Header, path: Path | None = Non
             raise Refusal(f"its {name} are not factors near 1: {path.name} is damaged, or is not this header's file.")
         parts.append(part.astype("f4"))
     geometry, interference, crystals, axial = parts
+    quantification = positive(header, "%scanner quantification factor (Bq*s/ECAT counts)")
     return Normalisation(
         replace(scanner, span=1),
         geometry,
@@ -172,4 +194,18 @@ def read_normalisation(request: Request, header: Header, path: Path | None = Non
         # The file counts from the first crystal, and the sinogram from the gap before it.
         np.roll(crystals, 1, axis=1) * present(scanner),
         1 / axial[scanner.ring_pairs()[:, 0]],
+        _dead_times(header, path, dtype),
+        quantification and quantification * (positive(header, "%cross calibration factor") or 1) * _SIEMENS_PIXEL,
     )
+
+
+def _dead_times(header: Header, path: Path, dtype: np.dtype) -> np.ndarray | None:
+    """None if the header does not name both components, or if they are not whole."""
+    parts = []
+    for index, name in _DEAD_TIMES.items():
+        offset = positive(header, f"data offset in bytes [{index}]")
+        if header.word(f"%normalization component [{index}]") != name or offset is None:
+            return None
+        parts.append(np.fromfile(path, dtype, MMR.rings, offset=int(min(offset, path.stat().st_size))))
+    whole = all(len(part) == MMR.rings and (abs(part) < 1e-3).all() for part in parts)
+    return np.array(parts, "f8") if whole else None

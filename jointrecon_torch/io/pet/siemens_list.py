@@ -1,12 +1,12 @@
 """Siemens's list mode of 32-bit words (PETLINK), after STIR and NiftyPET.
 
-The top bits of a word are 01 for a prompt, 00 for a delayed event and 100 for the clock, in ms. Other tags are
-skipped. The rest of an event is its flat index in the sinogram of span 1.
+The top bits of a word are 01 for a prompt, 00 for a delayed event, 100 for the clock, in ms, and 101 for a bucket's
+singles. Other tags are skipped. The rest of an event is its flat index in the sinogram of span 1.
 """
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -24,7 +24,7 @@ from jointrecon_torch.physics.pet.randoms import Randoms, fan_sums_of
 
 _WORDS = 2**19
 """Read at once."""
-_PROMPT, _TAG, _AFTER_CLOCK = 0x4000_0000, 0x8000_0000, 0xA000_0000
+_PROMPT, _TAG, _SINGLES, _OTHERS = 0x4000_0000, 0x8000_0000, 0xA000_0000, 0xC000_0000
 _MOST_STRAYS = 1e-3
 """The share of impossible events that counts as damage. More mean that the header is not this file's."""
 
@@ -110,7 +110,9 @@ def read_list(request: Request, header: Header, path: Path | None = None) -> Sie
     extent, times, ended = _find_window(request, path, range(offset, offset + 4 * words), window, header)
 
     counts, strays, live, planes = [0, 0], 0, scanner.detected().ravel(), scanner.data_shape[0]
+    reports = np.zeros((2, math.prod(siemens.BUCKETS)))
     for _, piece in _pieces(path, extent):
+        reports += _singles(piece, reports.shape[1])
         for index, addresses in enumerate((_events(piece, "prompts"), _events(piece, "delayeds"))):
             possible = int(np.count_nonzero(_possible(addresses, planes, live)))
             counts[index] += possible
@@ -130,7 +132,12 @@ def read_list(request: Request, header: Header, path: Path | None = None) -> Sie
     elif words > announced > 0:
         request.notices.append(f"the list has {words:,} words, but its header says {announced:,}. All are used.")
     start, duration = covered(request, window, times, ended)
-    return SiemensEvents(path, scanner, placement, start, duration, counts[0], counts[1], extent)
+    acquisition = replace(
+        siemens.mmr_acquisition(header, reports[0] / reports[1].clip(min=1)), start=start, duration=duration
+    )
+    return SiemensEvents(
+        path, scanner, placement, start, duration, counts[0], counts[1], extent, acquisition=acquisition
+    )
 
 
 def _find_window(
@@ -143,7 +150,7 @@ def _find_window(
     step = header.count("%timing tagwords interval (msec)", 1)
     times, places = [np.empty(0, "i8")], [np.empty(0, "i8")]
     for begin, words in _pieces(path, whole):
-        index = np.flatnonzero((words >= _TAG) & (words < _AFTER_CLOCK))
+        index = np.flatnonzero((words >= _TAG) & (words < _SINGLES))
         times.append(words[index].astype("i8") - _TAG)
         places.append(begin + 4 * index)
         if (np.diff(np.concatenate([times[-2][-1:], times[-1]])) < 0).any() or (times[-1] >= window[1]).any():
@@ -177,6 +184,12 @@ def _pieces(path: Path, extent: range) -> Iterator[tuple[int, np.ndarray]]:
 def _events(words: np.ndarray, kind: Kind) -> np.ndarray:
     addresses = words ^ _PROMPT if kind == "prompts" else words
     return addresses.compress(addresses < _PROMPT)
+
+
+def _singles(words: np.ndarray, buckets: int) -> np.ndarray:
+    """`(2, buckets)`: the sum of the rates that were reported, and their number. NiftyPET leaves out those of 0."""
+    bucket, eighths = _divided(words[(words >= _SINGLES) & (words < _OTHERS)] - np.uint32(_SINGLES), 2**19)
+    return np.array([np.bincount(bucket, part, buckets)[:buckets] for part in (8.0 * eighths, eighths > 0)])
 
 
 def _possible(addresses: np.ndarray, planes: int, live: np.ndarray) -> np.ndarray:

@@ -7,6 +7,7 @@ import numpy as np
 
 from jointrecon_torch.data.contents import Sinogram
 from jointrecon_torch.data.refusals import Refusal, Unsupported
+from jointrecon_torch.io.interfile.acquisition import acquisition_of
 from jointrecon_torch.io.interfile.data import Frame
 from jointrecon_torch.io.interfile.header import Header
 from jointrecon_torch.io.pet.siemens import MMR, MMR_NAMES, with_gaps_as_in
@@ -72,6 +73,7 @@ def read_sinogram(request: Request, header: Header) -> Sinogram:
         max_ring_difference=max(highest, default=None),
         scanner=scanner and with_gaps_as_in(scanner, array),
         placement=placement,
+        acquisition=acquisition_of(header),
     )
 
 

@@ -58,16 +58,23 @@ class Pooler:
         coarse = likeness.blur(rough, 2) / likeness.blur(torch.ones_like(rough), 2)
         level = usual_level(rough).minimum(_SPIKY * usual_level(coarse))
         whole = Evidence(noise.channel, noise.weights, level, offset=constants.offset)
+        if (small := noise.condensed(rough)) is not None:
+            whole, noise = replace(whole, condensed=replace(whole, channel=small.channel, weights=small.weights)), small
         return cls(whole, noise, likeness, network, precision)
+
+    @property
+    def quick(self) -> Evidence:
+        """What all fits but the last one take. `noise` is its own."""
+        return self.whole.condensed or self.whole
 
     def pooled(self, rough: Tensor, guides: Sequence[Tensor], strength: Number | None, trusting: bool) -> PooledImage:
         """Without a `strength`, withheld data choose it. Unless `trusting`, they also say where the guides help."""
         plain = self.likeness.unguided(rough.shape)
-        smooth = self._roughly(Fit(self.whole, plain, self.likeness.constants.smoothing), rough)
+        smooth = self._roughly(Fit(self.quick, plain, self.likeness.constants.smoothing), rough)
         if trusting and strength is not None:
             return self._guided(guides, smooth, strength) if guides else self._unguided(smooth, strength)
 
-        constants, trial = self.likeness.constants, Trial.of(self.whole, self.noise, self.likeness, self._roughly, 1.0)
+        constants, trial = self.likeness.constants, Trial.of(self.quick, self.noise, self.likeness, self._roughly, 1.0)
         # The withheld data would favour ties, or a start, that had seen them.
         start = self._roughly(Fit(trial.kept, plain, constants.smoothing), rough)
         best, alone = trial.best(plain, trial.at(plain, constants.unguided_strength, start))
@@ -117,8 +124,8 @@ class Pooler:
     def _guided(self, guides: Sequence[Tensor], smooth: Tensor, strength: Number) -> PooledImage:
         """The fit to all data, and then one in which what the data plainly show is released from its ties."""
         ties = self._ties(guides, smooth)
-        tied = self._roughly(Fit(self.whole, ties, strength), smooth)
-        hold = hold_of(self.whole, tied, self.likeness)
+        tied = self._roughly(Fit(self.quick, ties, strength), smooth)
+        hold = hold_of(self.quick, tied, self.likeness)
         released = ties.loosened(hold, hold**self.likeness.constants.adjacent_release)
         return self._last(Fit(self.whole, released, strength, self._calming(smooth, 1 - hold)), tied, hold)
 
@@ -144,7 +151,7 @@ class Pooler:
         """An image keeps its total. Its weights come from its own noise, and would favour the low values."""
         channel = self.whole.channel
         if not self.likeness.of_image:
-            return self.whole.rescaled(image)
+            return self.quick.rescaled(image)
         return image * safe_divide((self.noise.seen * channel.data).sum(), channel.operator(image).sum()).clamp(
             0.8, 1.25
         )

@@ -20,10 +20,11 @@ from jointrecon_torch._core.tensors import (
     check_nonnegative,
     image_shape,
     per_axis,
+    safe_divide,
     to_tensor,
 )
 from jointrecon_torch._core.tracking import is_learnable, is_tracked
-from jointrecon_torch.operators.base import LinearOperator, Subset
+from jointrecon_torch.operators.base import Condensed, LinearOperator, Subset
 from jointrecon_torch.operators.blur import GaussianBlur, Widths
 from jointrecon_torch.operators.linear import Map, linear, one_by_one
 from jointrecon_torch.operators.pet import system_matrix
@@ -42,6 +43,9 @@ _PLANES_AT_ONCE = 8
 
 _SUBSET_BINS, _SUBSET_VIEWS = 10**6, 12
 """The least in a default subset. Smaller ones cost less than the regulariser, or see too few directions."""
+
+_CONDENSED_FROM, _FEWEST_VIEWS, _SMEAR = 10**7, 60, 2.6
+"""Bins from which views are merged, down to that many. At the object's rim a merged one spans at most so many bins."""
 
 _LEAST_TISSUE, _MAX_ATTENUATION = 0.004, 0.05
 """In 1/mm, between air and fat, and five times water's. A map whose tissue is mostly above that is in other units."""
@@ -265,16 +269,58 @@ class PETProjector(LinearOperator):
             found.append(subset._replace(operator=part))
         return found
 
+    def condensed(self, image: Tensor) -> Condensed | None:
+        """A whole scanner with neighbouring views mashed, and without the bins that miss the grid."""
+        scanner = self.scanner
+        if not isinstance(scanner, CylindricalScanner) or self.data_shape != scanner.data_shape or self.batch:
+            return None
+        if math.prod(self.data_shape) < _CONDENSED_FROM:
+            return None
+        offsets = abs(scanner.lines()[1]).min((0, 1))
+        width = float(abs(np.diff(scanner.lines()[1][0, 0])).max())
+        most = min(_SMEAR * width * scanner.views / (math.pi * self._radius_of(image)), scanner.views / _FEWEST_VIEWS)
+        factor = max(k for k in range(1, max(int(most), 1) + 1) if scanner.views % k == 0)
+        corner = math.hypot(*((n + 1) * size / 2 for n, size in zip(self.shape[1:], self.voxel_size[1:], strict=True)))
+        half = int(abs(np.flatnonzero(offsets <= corner) - scanner.bins // 2).max(initial=1))
+        small = replace(scanner, mashing=scanner.mashing * factor, bins=min(2 * half + 1, scanner.bins))
+        first = scanner.bins // 2 - small.bins // 2
+
+        def summed(values: Tensor) -> Tensor:
+            values = values.expand(*values.shape[:-2], scanner.views, scanner.bins)[..., first : first + small.bins]
+            return values.unflatten(-2, (-1, factor)).sum(-2)
+
+        lines = torch.from_numpy(scanner.lines_per_bin()[1]).to(self._like)
+        part = self._twin(factors=safe_divide(summed(self._weights() * lines), summed(lines)), attenuation=None)
+        build = functools.partial(ObliqueIntegrals, small, self.shape, self.voxel_size)
+        part.oblique = self._derived(f"{small}", lambda: build().to(self._like), self._like)
+        part.scanner, part.data_shape, part.views = small, small.data_shape, range(small.views)
+        part.default_subsets = 2  # Its data are still large enough to be taken in pieces.
+        return Condensed(part, summed)
+
+    def _radius_of(self, image: Tensor) -> float:
+        """The mm from the axis within which most of an object like that lies."""
+        mass = image.detach().abs().sum(0).square()  # The square leaves out the haze.
+        rows, columns = (
+            (torch.arange(n, device=mass.device) - (n - 1) / 2) * size
+            for n, size in zip(mass.shape, self.voxel_size[1:], strict=True)
+        )
+        return max(math.sqrt(3 * float(safe_divide((mass * (rows[:, None] ** 2 + columns**2)).sum(), mass.sum()))), 1)
+
 
 def _checked_attenuation(attenuation: Tensor | np.ndarray, shape: tuple[int, ...]) -> Tensor:
     mu = to_tensor(attenuation, "attenuation")
     if tuple(mu.shape) != shape:
         raise ValueError(f"attenuation has the shape {tuple(mu.shape)}, but the image has {shape}. Resample it.")
-    check_nonnegative(mu, "attenuation")
+    check_units(mu, "attenuation")
+    return mu
+
+
+def check_units(mu: Tensor, name: str) -> None:
+    """Refuse a μ-map that is negative, or plainly not in 1/mm."""
+    check_nonnegative(mu, name)
     tissue = mu.detach()[mu > _LEAST_TISSUE]
     if len(tissue) and (typical := float(tissue.median())) > _MAX_ATTENUATION:
         raise ValueError(
-            f"attenuation is typically {typical:.3g}, but must be in 1/mm, where water is 0.0096. "
+            f"{name} is typically {typical:.3g}, but must be in 1/mm, where water is 0.0096. "
             "Divide a map in 1/cm by 10."
         )
-    return mu

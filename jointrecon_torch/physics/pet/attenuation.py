@@ -1,7 +1,7 @@
 """The share of the photon pairs on each line that leave the body, from the whole μ-map."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -12,12 +12,18 @@ from jointrecon_torch.data.position import Placement
 from jointrecon_torch.operators.pet.lines import LineProjector
 from jointrecon_torch.operators.pet.projector import PETProjector
 from jointrecon_torch.operators.pet.scanners import ParallelScanner
-from jointrecon_torch.physics.pet.readout import Binning, Readout
+from jointrecon_torch.physics.pet.readout import Binning, Bore, Readout
 
 _SCANNER = Placement()
 
 _ROUNDING = 0.01
 """In mm."""
+
+_BEYOND = 0.3
+"""In radii: how far beyond the rings the body counts for scatter."""
+
+_FINEST, _MOST_VOXELS = 1 / 42, 2e4
+"""Of the coarse map: the least size of a voxel, in radii, and about the most that attenuate."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +32,28 @@ class Attenuation:
 
     mu: Tensor
     grid: Grid
+
+    @classmethod
+    def summed(cls, parts: Sequence["Attenuation"], readout: Readout) -> "Attenuation":
+        """Several maps, such as the patient's, the bed's and a coil's, on one grid that holds what matters of each."""
+        if len(parts) == 1:
+            return parts[0]
+        if isinstance(readout, Bore):
+            readout = replace(readout, half_length=readout.half_length + _BEYOND * readout.radius)
+        finest = min((readout.covering(part.grid, _SCANNER) for part in parts), key=lambda grid: grid.voxel_volume)
+        shapes = [readout.covering(part._body(), _SCANNER, finest.spacing).shape for part in parts]
+        shape = np.max(shapes, 0)
+        grid = _SCANNER.grid((shape + (shape - finest.shape) % 2).tolist(), finest.spacing, readout.plane_spacing)
+        return cls(torch.stack([moved(part.mu, part.grid, grid) for part in parts]).sum(0), grid)
+
+    def coarse(self, radius: float, half_length: float) -> tuple[Tensor, Grid]:
+        """What can scatter into a scanner of that size, on a grid with its axes, cubic voxels and even sizes."""
+        reach = np.array([half_length + _BEYOND * radius, radius, radius])
+        low, high = _SCANNER.span_of(self._body()).clip(-reach, reach)
+        size = max(_FINEST * radius, (int((self.mu > 0).sum()) * self.grid.voxel_volume / _MOST_VOXELS) ** (1 / 3))
+        shape = 2 * np.ceil((high - low) / size / 2 + 0.5).astype(int)
+        grid = Placement.of(np.eye(3), (low + high) / 2).grid(shape.tolist(), [size] * 3)
+        return moved(self.mu, self.grid, grid), grid
 
     def fits(self, readout: Readout, grid: Grid) -> bool:
         """Whether the centred `grid` holds all of the μ-map that the scanner's lines cross."""

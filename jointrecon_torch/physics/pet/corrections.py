@@ -35,6 +35,7 @@ def with_factors(scan: Scan, activity: Estimate = None, *, factors: Tensor) -> S
 
 def with_normalisation(scan: Scan, activity: Estimate = None, *, normalisation: Normalisation) -> Scan:
     """Multiply the expected trues by the efficiency of each line. It needs a whole scanner that has a sinogram."""
+    scan = scan.noting(normalisation="from its components")
     assert isinstance(scan.readout, Cylinder)
     if isinstance(counts := scan.counts, SinogramEvents):
         own = torch.from_numpy(normalisation.at(counts.bins, counts.scanner)).to(counts.factors.dtype)
@@ -45,7 +46,7 @@ def with_normalisation(scan: Scan, activity: Estimate = None, *, normalisation: 
 
 def with_attenuation(scan: Scan, activity: Estimate = None, *, attenuation: Attenuation | None) -> Scan:
     """Set the μ-map. It stays a map until the channel is built, whose projector can then often integrate it too."""
-    return replace(scan, attenuation=attenuation)
+    return replace(scan if attenuation is None else scan.noting(attenuation="from a μ-map"), attenuation=attenuation)
 
 
 def with_randoms(scan: Scan, activity: Estimate = None, *, randoms: Tensor | Randoms) -> Scan:
@@ -53,14 +54,15 @@ def with_randoms(scan: Scan, activity: Estimate = None, *, randoms: Tensor | Ran
 
     Randoms have no time of flight. If theirs lack that axis, each of its bins gets an equal share.
     """
+    scan = scan.noting(randoms="given" if isinstance(randoms, Tensor) else "singles fitted to the delayed events")
     if isinstance(randoms, Tensor):
-        return _with_background(scan, _on_lines(scan, randoms))
+        return with_background(scan, _on_lines(scan, randoms))
     if isinstance(scan.counts, SinogramEvents):
-        return _with_background(scan, torch.from_numpy(randoms.at(scan.counts.bins)))
+        return with_background(scan, torch.from_numpy(randoms.at(scan.counts.bins)))
     assert isinstance(scan.readout, Cylinder)
     expected = torch.from_numpy(randoms.sinogram(scan.readout.untimed().scanner)).to(scan.factors.dtype)
     timed = _lacks_timing(scan, expected)
-    return _with_background(scan, _on_lines(scan, expected) if timed else expected.mul_(scan.factors > 0))
+    return with_background(scan, _on_lines(scan, expected) if timed else expected.mul_(scan.factors > 0))
 
 
 def with_delayeds(scan: Scan, activity: Estimate = None, *, delayeds: Tensor, fwhm: float) -> Scan:
@@ -71,7 +73,8 @@ def with_delayeds(scan: Scan, activity: Estimate = None, *, delayeds: Tensor, fw
     """
     readout, delayeds = scan.readout, _on_lines(scan, delayeds)
     if not isinstance(readout, Cylinder) or readout.scanner.bin_size is not None:
-        return _with_background(scan, smoothed(delayeds, scan.factors > 0, fwhm))
+        scan = scan.noting(randoms="smoothed delayed events")
+        return with_background(scan, smoothed(delayeds, scan.factors > 0, fwhm))
     delayeds = delayeds.sum(0) if readout.scanner.tof_bins > 1 else delayeds
     return with_randoms(scan, randoms=Randoms.from_sinogram(readout.untimed().scanner, delayeds.numpy()))
 
@@ -80,7 +83,7 @@ def with_scatter(scan: Scan, activity: Estimate = None, *, scatter: Tensor) -> S
     """Add the expected scatter, as counts that broadcast to the scan's shape."""
     if _lacks_timing(scan, scatter):
         raise ValueError(f"scatter differs with the time of flight, so it needs the data's shape, {scan.shape}.")
-    return _with_background(scan, _on_lines(scan, scatter))
+    return with_background(scan.noting(scatter="given"), _on_lines(scan, scatter))
 
 
 def with_additive(scan: Scan, activity: Estimate = None, *, additive: Tensor) -> Scan:
@@ -93,7 +96,7 @@ def with_additive(scan: Scan, activity: Estimate = None, *, additive: Tensor) ->
     expected = _on_lines(scan, additive).mul_(scan.factors)
     if scan.attenuation is not None:
         expected = (expected * scan.attenuation.in_bins(scan.readout)).reshape(scan.shape)
-    return _with_background(scan, expected)
+    return with_background(scan.noting(additive="given"), expected)
 
 
 def _lacks_timing(scan: Scan, values: Tensor) -> bool:
@@ -109,6 +112,7 @@ def _on_lines(scan: Scan, counts: Tensor) -> Tensor:
     return values.div_(scan.shape[0]) if _lacks_timing(scan, counts) else values
 
 
-def _with_background(scan: Scan, part: Tensor) -> Scan:
-    """The sum takes the memory of `part`, since a whole scanner's sinogram has hundreds of megabytes."""
+def with_background(scan: Scan, part: Tensor) -> Scan:
+    """Add counts for each event or bin. The sum takes their memory, since a whole scanner's sinogram has hundreds of
+    megabytes."""
     return replace(scan, background=part.to(scan.background.dtype).add_(scan.background))

@@ -97,9 +97,14 @@ class SinogramEvents(EventList):
 
 @dataclass(frozen=True, eq=False)
 class DetectorEvents(EventList):
-    """Events between `detectors` that lie anywhere and have their own efficiencies. A further factor is one number."""
+    """Events between `detectors` that lie anywhere and have their own efficiencies. A further factor is one number.
+
+    Attributes:
+        tof_window: The mm over which a line's randoms spread, if the background is per mm.
+    """
 
     detectors: Detectors
+    tof_window: float = 1.0
 
     def sensitivity(self, readout: Readout, grid: Grid, factors: Tensor, attenuation: Attenuation | None) -> Tensor:
         survival = attenuation and attenuation.along_lines(readout)

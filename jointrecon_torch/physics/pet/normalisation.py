@@ -16,14 +16,14 @@ class Normalisation:
 
         geometry[a + b, bin] · interference[view, bin] · crystals[a, A] · crystals[b, B] · axial[its span-1 plane].
 
-    Dead time, decay and the calibration to Bq/ml are not included.
-
     Attributes:
         scanner: Of span 1.
         geometry: (2 · rings − 1, bins).
         interference: (views, bins).
         crystals: (rings, detectors), numbered as the scanner's positions.
         axial: (planes,).
+        dead_times: (2, rings): the paralysing and the non-paralysing parameter of `live_shares`, if the file has them.
+        calibration: For `with_calibration`, if the file states one.
     """
 
     scanner: CylindricalScanner
@@ -31,6 +31,8 @@ class Normalisation:
     interference: np.ndarray
     crystals: np.ndarray
     axial: np.ndarray
+    dead_times: np.ndarray | None = None
+    calibration: float | None = None
 
     def sinogram(self, span: int | CylindricalScanner) -> np.ndarray:
         """`factors` for a `PETProjector`: the mean over each bin's lines, `(planes, views, bins)` in float32.
@@ -69,4 +71,5 @@ class Normalisation:
             "Axial effects": self.axial,
         }
         ranges = [f"{name}: from {part.min():.4g} to {part.max():.4g}" for name, part in parts.items()]
-        return "\n".join(["PET normalisation, without dead time", *ranges])
+        ranges += [f"Calibration: {self.calibration:.4g}"] if self.calibration else []
+        return "\n".join([f"PET normalisation, with{'out' * (self.dead_times is None)} dead time", *ranges])

@@ -1,24 +1,27 @@
 """A PET scan as one value: the counts, and all that is known of how they came about."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from jointrecon_torch._core.tensors import Shape
+from jointrecon_torch.data.acquisition import Acquisition
 from jointrecon_torch.data.grids import Grid, spread
 from jointrecon_torch.model.channel import Channel
 from jointrecon_torch.model.fidelities import Fidelity, Poisson
 from jointrecon_torch.model.list_mode import ListMode
 from jointrecon_torch.operators.base import LinearOperator
+from jointrecon_torch.operators.pet.cylinder import CylindricalScanner
 from jointrecon_torch.operators.pet.events import EventProjector
 from jointrecon_torch.operators.pet.lines import LineProjector
 from jointrecon_torch.operators.pet.projector import PETProjector
 from jointrecon_torch.physics.pet.activity import Activity
 from jointrecon_torch.physics.pet.attenuation import Attenuation, attenuated
 from jointrecon_torch.physics.pet.events import EventList
-from jointrecon_torch.physics.pet.readout import Binning, Bore, Readout, as_operator
+from jointrecon_torch.physics.pet.readout import Binning, Bore, Cylinder, Readout, as_operator
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +39,8 @@ class Scan:
         background: The expected randoms and scatter, in counts. It broadcasts to the sinogram, or to `(n,)`.
         fwhm: The resolution in mm; one number, or one for each axis of the image.
         attenuation: The μ-map that gives the survival. Without one, that is 1.
+        acquisition: Its times, tracer and energy window.
+        applied: By name, the corrections so far, each with a figure or a remark.
     """
 
     readout: Readout
@@ -44,18 +49,32 @@ class Scan:
     background: Tensor
     fwhm: Sequence[float] = (0.0,)
     attenuation: Attenuation | None = None
+    acquisition: Acquisition = field(default_factory=Acquisition)
+    applied: Mapping[str, Any] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, readout: Readout, counts: Tensor | EventList, fwhm: Sequence[float] = (0.0,)) -> "Scan":
+    def of(
+        cls,
+        readout: Readout | CylindricalScanner,
+        counts: Tensor | EventList,
+        fwhm: Sequence[float] = (0.0,),
+        acquisition: Acquisition | None = None,
+    ) -> "Scan":
         """Before any correction: every line outside the gaps has the factor 1, and there is no background."""
+        readout = Cylinder.around(readout) if isinstance(readout, CylindricalScanner) else readout
         dtype = (counts.factors if isinstance(counts, EventList) else counts).dtype
         detected = readout.scanner.detected() if isinstance(readout, Binning) else True
-        return cls(readout, counts, torch.tensor(detected, dtype=dtype), torch.zeros((), dtype=dtype), fwhm)
+        factors, background = torch.tensor(detected, dtype=dtype), torch.zeros((), dtype=dtype)
+        return cls(readout, counts, factors, background, fwhm, acquisition=acquisition or Acquisition())
 
     @property
     def shape(self) -> Shape:
         """That of the sinogram, or of those that go with a list. `(n,)` for a list whose scanner has none."""
         return tuple(self.counts.shape)
+
+    def noting(self, **applied: Any) -> "Scan":
+        """With more entries in `applied`."""
+        return replace(self, applied={**self.applied, **applied})
 
     def rough_activity(self) -> Activity:
         """Where the counts come from, for choosing a grid."""
@@ -66,7 +85,12 @@ class Scan:
         return Activity.of_sinogram(self.readout, self.counts, self.factors, self.background)
 
     def channel(
-        self, grid: Grid, nonnegative: bool, *, projector: PETProjector | None = None, fidelity: Fidelity | None = None
+        self,
+        grid: Grid,
+        nonnegative: bool = True,
+        *,
+        projector: PETProjector | None = None,
+        fidelity: Fidelity | None = None,
     ) -> Channel:
         """The channel for images on the centred `grid`.
 

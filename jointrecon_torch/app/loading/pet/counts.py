@@ -2,6 +2,7 @@
 
 import logging
 import math
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -14,9 +15,10 @@ from jointrecon_torch.app.loading.files import Files
 from jointrecon_torch.app.loading.gaussian import weighted
 from jointrecon_torch.app.loading.pet.position import is_stir_sinogram
 from jointrecon_torch.app.loading.pet.scanners import Measured
+from jointrecon_torch.app.loading.pet.units import acquisition_of, calibrated
 from jointrecon_torch.data.grids import Grid
 from jointrecon_torch.model.fidelities import Gaussian
-from jointrecon_torch.physics.pet import corrections
+from jointrecon_torch.physics.pet import corrections, with_estimated_scatter
 from jointrecon_torch.physics.pet.attenuation import Attenuation
 from jointrecon_torch.physics.pet.events import DetectorEvents, SinogramEvents
 from jointrecon_torch.physics.pet.factors import factors_count_lines, inverted, lines_per_bin, undo_attenuation
@@ -33,7 +35,9 @@ def measured(
     """Everything is checked here, before the projector is built, since that can take a while."""
     if isinstance(contents, io.Events):
         _check_list(table, contents)
+    acquisition = acquisition_of(table, contents)
     scan, randoms = _uncorrected(table, files, readout, grid, contents)
+    scan = replace(scan, acquisition=acquisition)
     return corrected(scan, table, files, attenuation, randoms)
 
 
@@ -55,15 +59,15 @@ def corrected(
         factors = array(source, key) if key == "factors" else inverted(array(source, key))
         if isinstance(source, Source):
             _note_attenuation(source, key, factors, table)
-        scan = corrections.with_factors(scan, factors=factors)
-    if table.normalisation is not None:
-        with about("normalisation"):
-            scan = corrections.with_normalisation(scan, normalisation=_normalisation(table.normalisation, files))
+        scan = corrections.with_factors(scan.noting(factors="given"), factors=factors)
+    with about("normalisation"):
+        if normalisation := table.normalisation and _normalisation(table.normalisation, files):
+            scan = corrections.with_normalisation(scan, normalisation=normalisation)
     if randoms is not None:
         scan = corrections.with_randoms(scan, randoms=randoms)
     if table.randoms is not None:
         scan = corrections.with_randoms(scan, randoms=array(table.randoms, "randoms"))
-    if table.scatter is not None:
+    if table.scatter is not None and table.scatter != "estimate":
         scan = corrections.with_scatter(scan, scatter=array(table.scatter, "scatter"))
     if table.delayeds is not None:
         scan = corrections.with_delayeds(scan, delayeds=array(table.delayeds, "delayeds"), fwhm=table.delayeds_fwhm)
@@ -75,7 +79,10 @@ def corrected(
         scan = corrections.with_additive(scan, additive=additive)
     for number in lines if counted else ():
         scan = corrections.with_factors(scan, factors=inverted(number))
-    return scan
+    with about("calibration"):
+        scan = calibrated(scan, table, normalisation)
+    with about("scatter"):
+        return with_estimated_scatter(scan) if table.scatter == "estimate" else scan
 
 
 def fidelity_of(scan: Scan, table: PET, files: Files) -> Gaussian | None:
@@ -129,7 +136,8 @@ def _uncorrected(
     if isinstance(contents, io.PetsirdEvents):
         pairs, detectors = contents.pairs(), contents.detectors
         efficiencies = files.tensor(detectors.efficiency(pairs), "The efficiencies")
-        scan = Scan.of(readout, DetectorEvents(detectors.lines(pairs), efficiencies, detectors), table.fwhm)
+        events = DetectorEvents(detectors.lines(pairs), efficiencies, detectors, contents.tof_window)
+        scan = Scan.of(readout, events, table.fwhm).noting(normalisation="the file's efficiencies")
         return scan, files.tensor(contents.background(pairs), "randoms") if own else None
     assert isinstance(readout, Binning)
     if isinstance(contents, io.SiemensEvents) and not table.histogram:

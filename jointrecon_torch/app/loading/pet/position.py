@@ -103,7 +103,7 @@ def _assumed(
         if has_header:
             _log.warning('%s states no position, so the NIfTI has none. Give orientation, such as "HFS".', name)
         return None
-    if _stir_volume(table.attenuation, files) is not None:
+    if _stir_volume(table.patient_map, files) is not None:
         axes = Placement.of_grid(beside).axes
         return _centred(name, table, axes, files, beside, "states no position: it is taken to lie as the μ-map,")
     said = "states no position: the patient is taken to lie head first and supine, with the scanner's centre"
@@ -111,7 +111,7 @@ def _assumed(
 
 
 def _centred(name: str, table: PET, axes: np.ndarray, files: Files, beside: Grid, said: str) -> Placement:
-    mu = _stir_volume(table.attenuation, files)  # The scanner is put where such a map keeps its own coordinates.
+    mu = _stir_volume(table.patient_map, files)  # The scanner is put where such a map keeps its own coordinates.
     placement = Placement.of(axes, beside.centre) if mu is None else Placement.with_origin(axes, stir_heights(mu)[0])
     if table.simulate is None:  # A simulation is right wherever its scanner stands.
         _log.warning("%s %s at %s. %s", name, said, in_words(placement.centre), _CURE)

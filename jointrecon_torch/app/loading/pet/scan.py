@@ -9,29 +9,25 @@ import functools
 import logging
 from dataclasses import dataclass
 
-from torch import Tensor
-
 from jointrecon_torch import io
 from jointrecon_torch.app.config.keys import about
 from jointrecon_torch.app.config.schema import PET
 from jointrecon_torch.app.loading.files import Files
 from jointrecon_torch.app.loading.lifelike import lifelike_counts
 from jointrecon_torch.app.loading.pet.counts import corrected, fidelity_of, measured
-from jointrecon_torch.app.loading.pet.position import bound_grid, given_grid, is_stir_sinogram, placement_of
+from jointrecon_torch.app.loading.pet.maps import Map, in_scanner, placed, read_maps
+from jointrecon_torch.app.loading.pet.position import given_grid, is_stir_sinogram, placement_of
 from jointrecon_torch.app.loading.pet.scanners import Measured, readout_of
 from jointrecon_torch.app.loading.simulated import TrueImage
-from jointrecon_torch.data.grids import Grid, moved, resampling
+from jointrecon_torch.data.grids import Grid, moved
 from jointrecon_torch.data.position import Placement
 from jointrecon_torch.model.channel import Channel
 from jointrecon_torch.operators.pet.projector import PETProjector
 from jointrecon_torch.physics.pet.activity import NOTABLE_SHARE, Activity
 from jointrecon_torch.physics.pet.attenuation import Attenuation
-from jointrecon_torch.physics.pet.readout import Binning, Readout, Stack, check_overlap, grid_of
+from jointrecon_torch.physics.pet.readout import Binning, Readout, Stack, grid_of
 from jointrecon_torch.physics.pet.scan import Scan
 from jointrecon_torch.simulation.counts import scanned
-
-_PER_MM = {"1/mm": 1, "1/cm": 10, "1e-4/cm": 1e5}
-"""The value of 1/mm in each unit of attenuation."""
 
 _log = logging.getLogger(__name__)
 
@@ -113,7 +109,7 @@ class PETFiles:
 
     Attributes:
         placement: None if the scanner takes the axes and the centre of the channel's grid.
-        mu: The μ-map in 1/mm, with its grid.
+        maps: The patient's first.
     """
 
     name: str
@@ -123,7 +119,7 @@ class PETFiles:
     contents: Measured | None
     readout: Readout
     placement: Placement | None
-    mu: tuple[Tensor, Grid] | None
+    maps: list[Map]
 
     @classmethod
     def open(cls, name: str, table: PET, files: Files, subject: TrueImage | None, beside: Grid | None) -> "PETFiles":
@@ -135,18 +131,14 @@ class PETFiles:
             raise ValueError("the data are a normalisation. Give that file as normalisation, and the counts as data.")
         if isinstance(contents, io.Sinogram) and contents.scanner is not None and table.span is not None:
             contents = contents.at_span(table.span)
-        readout, mu = readout_of(table, contents, files), None
-        if table.attenuation is not None:
-            values, grid = files.image(table.attenuation)
-            mu = values / _PER_MM[table.attenuation_units], grid
-        nearest = (subject and subject.grid, mu and mu[1], beside)
+        readout, maps = readout_of(table, contents, files), read_maps(table, files)
+        nearest = (subject and subject.grid, maps[0].grid if maps else None, beside)
         beside = next((grid for grid in nearest if grid and grid.affine is not None), None)
         if subject is not None and (subject.head is not None or subject.grid.affine is None):
             beside = None  # Such a subject is scanned as its array lies.
         placement = placement_of(name, table, contents, readout, files, beside)
-        if mu is not None and table.attenuation is not None and placement is not None:
-            mu = mu[0], bound_grid(table.attenuation, files, placement, readout) or mu[1]
-        return cls(name, table, files, subject, contents, readout, placement, mu)
+        maps = [placed(own, table, files, contents, placement, readout) for own in maps]
+        return cls(name, table, files, subject, contents, readout, placement, maps)
 
     @property
     def in_stir_coordinates(self) -> bool:
@@ -160,7 +152,7 @@ class PETFiles:
     def has_own_grid(self) -> bool:
         """Otherwise the channel borrows the grid of the others."""
         stated = self.table.shape or self.subject or (self.table.affine and self.placement)
-        return bool(stated or (self.mu and isinstance(self.readout, Stack)))
+        return bool(stated or (self.maps and isinstance(self.readout, Stack)))
 
     def scan(self, shared: Grid | None) -> PETScan:
         """`shared` is the grid of the other channels, if this one has none of its own."""
@@ -181,7 +173,8 @@ class PETFiles:
             )
         readout = self.readout.fitted(grid)
         with about("attenuation"):
-            attenuation = self._attenuation(own, placement, readout)
+            parts = [in_scanner(self.name, mu, own, placement, readout, bool(self.placement)) for mu in self.maps]
+            attenuation = Attenuation.summed(parts, readout) if parts else None
         free = not (table.shape or table.affine or self.subject)
         follows = free and (shared is not None or not isinstance(readout, Stack))
         if self.contents is None:
@@ -203,7 +196,7 @@ class PETFiles:
             return given_grid(table, self.files)
         if table.shape:
             return self.files.placed(Grid.of(table.shape), table)
-        grid = (self.mu[1] if self.mu and stack else shared) or self._default_grid()
+        grid = (self.maps[0].grid if self.maps and stack else shared) or self._default_grid()
         if grid.affine is not None and self.placement is not None:
             return grid  # The projector covers it, with the config's voxel_size if there is one.
         return self.files.placed(grid, table) if stack or table.affine or grid.voxel_size is None else grid
@@ -214,23 +207,6 @@ class PETFiles:
         if not isinstance(self.contents, io.Sinogram) or not self.contents.bin_size:
             raise ValueError("needs the image's shape and voxel_size, here or in [grid].")
         return grid_of(self.contents)
-
-    def _attenuation(self, own: Grid, placement: Placement, readout: Readout) -> Attenuation | None:
-        if self.mu is None:
-            return None
-        mu, grid = self.mu
-        if grid.affine is not None and self.placement is not None:
-            check_overlap(placement, readout, grid, "the μ-map")
-        elif grid.affine is None or own.affine is None:
-            if self.placement is not None:
-                _log.warning("No position is stated for the μ-map of %s: taken to lie as its image does.", self.name)
-            if grid.same_as(own):
-                grid = own
-            elif self.placement is not None and grid.voxel_size is not None:
-                grid = placement.grid(grid.shape, grid.voxel_size, readout.plane_spacing)
-            else:
-                resampling(grid, own)  # It refuses grids that have no relation, and notes those that it centres.
-        return Attenuation(mu, placement.seen(grid))
 
     def _simulated(
         self, readout: Readout, own: Grid, grid: Grid, attenuation: Attenuation | None
