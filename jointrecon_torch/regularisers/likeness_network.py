@@ -10,6 +10,7 @@ from collections.abc import Sequence
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import softplus
 
 from jointrecon_torch._core.tensors import robust_spread, safe_divide, safe_sqrt, total, usual_level
 from jointrecon_torch.regularisers.graph import Ties
@@ -63,7 +64,7 @@ def learned_ties(likeness: Likeness, network: nn.Module, guides: Sequence[Tensor
         changes = _applied(network, _surroundings(likeness, intensity, noise, roots))
         step = (constants.intensity_step**2 + noise.square()).sqrt()
         level = _limited((roots[1] + changes[2]) / uptake_step, constants.most_steps)
-        distant, adjacent = (_limited((intensity + change) / step, constants.most_steps) for change in changes[:2])
+        distant, adjacent = (_compressed((intensity + change) / step, constants.most_steps) for change in changes[:2])
         far.append(likeness.alike([distant, level]).loosened(changes[3].exp()))
         near.append(likeness.adjacent([adjacent, level], 1.0).loosened(constants.adjacent**0.5 * changes[4].exp()))
     return Ties(tuple(far), tuple(near), likeness.per_voxel(uptake.shape) / len(guides))
@@ -117,3 +118,8 @@ def _applied(network: nn.Module, inputs: Tensor) -> Tensor:
 def _limited(values: Tensor, most: Tensor | float) -> Tensor:
     """Within ±`most`, without a kink, and all but unchanged up to half of that."""
     return values * (1 + (values / most).square().square()).rsqrt().sqrt()
+
+
+def _compressed(values: Tensor, knee: float) -> Tensor:
+    """Flatter towards ±`knee`, and steep again beyond, so that the brightest structures keep their own detail."""
+    return _limited(values, knee) + (softplus(values - knee) - softplus(-values - knee))

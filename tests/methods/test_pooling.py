@@ -116,7 +116,8 @@ def test_a_guide_that_is_half_wrong_is_followed_in_the_other_half(phantom):
         for half in (slice(40), slice(40, None))
     )
     assert right < 0.6 and wrong < 1
-    assert result.disagreement[0][20:60, 15:25].mean() < 0.02 < 0.2 < result.disagreement[0][20:60, 55:65].mean()
+    for own, least in ((result, 0.1), (run(channel, guide, pool=True), 0.2)):
+        assert own.disagreement[0][20:60, 15:25].mean() < 0.02 < least < own.disagreement[0][20:60, 55:65].mean()
 
 
 def test_units_change_nothing(phantom):

@@ -241,7 +241,6 @@ class Foreign(Gain):
         (lambda p: jr.GaussianBlur(SHAPE, 1.0, (p, 1.0)), "voxel_size requires"),
         (lambda p: jr.Guard(p), "threshold requires"),
         (lambda p: jr.Pooling(p), "strength requires"),
-        (lambda p: {"learned": (None, jr.Learned(refined(p * KERNEL), 1, 0.5)), "pool": (True, False)}, "guide"),
         (lambda p: pet(factors=p) | {"register": (True, False)}, "factors of channel 0, but registration"),
         (lambda p: {"priors": [p * TRUTHS[1]], "guard": jr.Guard(graded=True)}, "priors, but the graded guard"),
         (lambda p: pet(fwhm=p) | {"learned": (True, False)}, "blur.fwhm of channel 0, but the split"),

@@ -9,6 +9,7 @@ import torch
 
 import jointrecon_torch as jr
 from jointrecon_torch.optimise.evidence import Evidence
+from jointrecon_torch.optimise.fitting import Fit
 from jointrecon_torch.regularisers.graph import Adjacent
 from tests.solvers.problems import blocks, minimiser, relative_error, steps
 
@@ -88,12 +89,12 @@ def test_a_fit_to_a_sample_of_the_views_ends_where_one_to_all_does():
     phantom = jr.simulation.brain_phantom(SHAPE, VOXEL_SIZE)
     projector = jr.PETProjector(jr.ParallelScanner(160, 72, VOXEL_SIZE), SHAPE, VOXEL_SIZE, 7.0, 0.3)
     channel = jr.Channel(projector, jr.Poisson(torch.poisson(projector(phantom.pet) + 5), 5.0), True)
-    arguments = Adjacent([1.0, 1.0]), 3.0, jr.plain_reconstruction(channel, 4)
-    expected = Evidence(channel, torch.tensor(1.0), 4.0).fit(*arguments, 200)
+    penalty, start = (Adjacent([1.0, 1.0]), 3.0), jr.plain_reconstruction(channel, 4)
+    expected = Fit(Evidence(channel, torch.tensor(1.0), 4.0), *penalty).approached(start, 200)
     projector.default_subsets = 20
     evidence = Evidence(channel, torch.tensor(1.0), 4.0)
     assert evidence.sample is not None
-    assert relative_error(evidence.fit(*arguments, 80), expected) < 2e-3
+    assert relative_error(Fit(evidence, *penalty).approached(start, 80), expected) < 2e-3
 
 
 @pytest.mark.parametrize("subsets", [1, 4])

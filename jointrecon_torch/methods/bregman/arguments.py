@@ -21,9 +21,10 @@ from jointrecon_torch.methods.bregman.problem import Problem
 from jointrecon_torch.methods.bregman.registering import Scene
 from jointrecon_torch.methods.bregman.state import RunState
 from jointrecon_torch.methods.bregman.stopping import ITERATION_LIMIT
-from jointrecon_torch.methods.bregman.weights import choose_alpha, choose_roles
+from jointrecon_torch.methods.bregman.weights import as_leader, choose_alpha, choose_roles
 from jointrecon_torch.methods.inputs import checked_priors, checked_subgradient, is_their_own
 from jointrecon_torch.methods.parameters import Relative, per_channel
+from jointrecon_torch.methods.pooled.base import BasePool
 from jointrecon_torch.methods.pooled.kspace import KSpacePool
 from jointrecon_torch.model.channel import Channel
 from jointrecon_torch.model.noise import Noise
@@ -180,6 +181,9 @@ def _settings(
         # Such a channel needs partners, and its few iterations are too poor to lend anything.
         rules = zip(roles, filled, rows, strict=False)
         roles = [(0.5, 1.0) if own else role if row["pool"] else (1.0, 1.0) for role, own, row in rules]
+    elif any(isinstance(row["pool"], BasePool) for row in rows):
+        # A peer would gain little from a pooled channel's iterations, and its gradient would inherit their chaos.
+        roles = [role if row["pool"] else as_leader(role) for role, row in zip(roles, rows, strict=False)]
     settings = []
     for index, (subproblem, noise, row, chosen) in enumerate(zip(subproblems, noises, rows, choices, strict=True)):
         channel, label = subproblem.channel, str(subproblem.channel.name)

@@ -64,6 +64,15 @@ def choose_roles(
     return roles
 
 
+def as_leader(role: tuple[float | Tensor, Tensor | float]) -> tuple[float | Tensor, Tensor | float]:
+    """The role of a channel that keeps to its own edges, unless it is a follower."""
+    weight, boost = (
+        torch.as_tensor(part, dtype=torch.float64, device=getattr(role[1], "device", "cpu")) for part in role
+    )
+    follows = weight.reshape(boost.shape) < 0.75
+    return (_plain(torch.where(follows, weight, 1)), torch.where(follows, boost, 1)) if follows.any() else (1.0, 1.0)
+
+
 @torch.no_grad()
 def followers(subproblems: Sequence[Subproblem], noises: Sequence[Noise], priors: int) -> list[bool]:
     """Whether each channel sees much less fine detail than another one or a prior, in all its cases."""

@@ -20,12 +20,15 @@ from jointrecon_torch.optimise.evidence import Evidence
 from jointrecon_torch.optimise.fitting import Fit
 from jointrecon_torch.optimise.lbfgs import Precision
 from jointrecon_torch.regularisers.constants import Constants, Number
-from jointrecon_torch.regularisers.graph import Adjacent, Ties
+from jointrecon_torch.regularisers.graph import Adjacent, Ties, smoothed
 from jointrecon_torch.regularisers.likeness import Likeness, reach_of
 from jointrecon_torch.regularisers.likeness_network import learned_ties
 
 _BRIGHTEST, _SPIKY = 3.0, 1.6
 """In usual levels: what counts towards the object's size, and the most by which blurring may lower that level."""
+
+_SPECKLE = 1.5
+"""σ in voxels."""
 
 _ROUGHER = 10
 """On the tolerance of single precision, for the images that only lead up to the last one."""
@@ -130,6 +133,10 @@ class Pooler:
         return self.likeness.unguided(smooth.shape).loosened((weight * share + 1e-12).sqrt() / lifted)
 
     def _ties(self, guides: Sequence[Tensor], smooth: Tensor) -> Ties:
+        if self.whole.channel.operator.gives_image and self.whole.channel.fidelity.counted:
+            # Each voxel has counts of its own, whose noise stays in the smooth image and would tell voxels apart.
+            widths = [_SPECKLE * weight for weight in self.likeness.axis_weights]
+            smooth = smoothed(smooth, widths) / smoothed(torch.ones_like(smooth), widths)
         return learned_ties(self.likeness, self.network, guides, smooth)
 
     def _roughly(self, fit: Fit, start: Tensor) -> Tensor:
