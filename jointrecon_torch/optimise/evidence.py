@@ -58,6 +58,8 @@ class Evidence:
     """In units of the level."""
     condensed: "Evidence | None" = None
     """The same counts in fewer entries. They are then the `sample`."""
+    usual_stiffness: Tensor | None = None
+    """For a `share` of 1 and a rough image. It spares each fit three projections."""
 
     @classmethod
     def of(cls, noise: Noise, rough: Tensor) -> "Evidence":

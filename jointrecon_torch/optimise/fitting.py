@@ -107,7 +107,9 @@ class Fit:
     @torch.no_grad()
     def _scale(self, image: Tensor) -> Tensor:
         """About 1 / √(the curvature in t), near an image."""
-        in_u = _DETAIL * self.evidence.stiffness(image).abs() + (self.linear.diagonal(image) if self.linear else 0)
+        usual = self.evidence.usual_stiffness
+        stiffness = self.evidence.stiffness(image) if usual is None else self.evidence.share * usual
+        in_u = _DETAIL * stiffness.abs() + (self.linear.diagonal(image) if self.linear else 0)
         curvature = in_u * (image.clamp(min=0) + self._offset).square() + self.strength * self.laplacian.diagonal(image)
         return (curvature + 1e-3 * curvature.mean()).clamp(min=1e-20).rsqrt()
 

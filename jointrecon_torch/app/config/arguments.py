@@ -62,6 +62,10 @@ def method_of(config: Config) -> Callable[..., Result]:
     return METHODS[config.method]
 
 
+_QUANTITATIVE_PASSES = 5
+"""Of OSEM beside estimated scatter, unless they are given. After its usual 3, cold regions are still a tenth full."""
+
+
 def arguments_of(config: Config, files: Files, ndim: int | None = None) -> dict[str, Any]:
     """The keywords that the config sets for its method. Maps are read once the images' `ndim` is known."""
     method, columns = method_of(config), [*config.channels, *(config.priors or ())]
@@ -102,6 +106,9 @@ def arguments_of(config: Config, files: Files, ndim: int | None = None) -> dict[
     for key in PER_CHANNEL:
         if key in accepted and accepted[key].default is inspect.Parameter.empty and key not in arguments:
             raise ValueError(f"The method {config.method} needs {key}.")
+    estimated = any(getattr(table, "scatter", None) == "estimate" for table in config.channels.values())
+    if config.method == "osem" and estimated:
+        arguments.setdefault("iterations", (_QUANTITATIVE_PASSES,) * len(config.channels))
     with about("options"):
         return arguments | checked_keywords(method, config.options or {}, _NOT_OPTIONS)
 

@@ -6,12 +6,14 @@ that a small change of anything leaves it as it is.
 
 import math
 from collections.abc import Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor, nn
 
 from jointrecon_torch._core.tensors import safe_divide, usual_level
+from jointrecon_torch._core.waiting import planned
 from jointrecon_torch.methods.pooled.base import PooledImage
 from jointrecon_torch.methods.pooled.release import hold_of
 from jointrecon_torch.methods.pooled.trial import Trial
@@ -29,6 +31,9 @@ _BRIGHTEST, _SPIKY = 3.0, 1.6
 
 _SPECKLE = 1.5
 """σ in voxels."""
+
+_LARGE_ROUGH, _LARGE_LAST, _LARGE_IN_ALL = 1 / 25, 1 / 10, 140
+"""With condensed data a fit has that share of the evaluations, which add up to about that many."""
 
 _ROUGHER = 10
 """On the tolerance of single precision, for the images that only lead up to the last one."""
@@ -62,7 +67,10 @@ class Pooler:
         level = usual_level(rough).minimum(_SPIKY * usual_level(coarse))
         whole = Evidence(noise.channel, noise.weights, level, offset=constants.offset)
         if (small := noise.condensed(rough)) is not None:
-            whole, noise = replace(whole, condensed=replace(whole, channel=small.channel, weights=small.weights)), small
+            quick, noise = replace(whole, channel=small.channel, weights=small.weights), small
+            with torch.no_grad():
+                stiffness = quick.stiffness(rough)
+            whole = replace(whole, condensed=replace(quick, usual_stiffness=stiffness), usual_stiffness=stiffness)
         return cls(whole, noise, likeness, network, precision)
 
     @property
@@ -72,11 +80,21 @@ class Pooler:
 
     def pooled(self, rough: Tensor, guides: Sequence[Tensor], strength: Number | None, trusting: bool) -> PooledImage:
         """Without a `strength`, withheld data choose it. Unless `trusting`, they also say where the guides help."""
-        plain = self.likeness.unguided(rough.shape)
-        smooth = self._roughly(Fit(self.quick, plain, self.likeness.constants.smoothing), rough)
-        if trusting and strength is not None:
+        total = _LARGE_IN_ALL // (2 if trusting else 1)
+        with nullcontext() if self.whole.condensed is None else planned("Pooling", "Fitting", total):
+            if not trusting or strength is None:
+                return self._tried(rough, guides, strength)
+            smooth = self._smooth(rough)
             return self._guided(guides, smooth, strength) if guides else self._unguided(smooth, strength)
 
+    def _smooth(self, start: Tensor) -> Tensor:
+        return self._roughly(
+            Fit(self.quick, self.likeness.unguided(start.shape), self.likeness.constants.smoothing), start
+        )
+
+    def _tried(self, rough: Tensor, guides: Sequence[Tensor], strength: Number | None) -> PooledImage:
+        """Condensed data are so large that each fit goes on from the nearest one, and none is made twice."""
+        plain, large = self.likeness.unguided(rough.shape), self.whole.condensed is not None
         constants, trial = self.likeness.constants, Trial.of(self.quick, self.noise, self.likeness, self._roughly, 1.0)
         # The withheld data would favour ties, or a start, that had seen them.
         start = self._roughly(Fit(trial.kept, plain, constants.smoothing), rough)
@@ -93,10 +111,11 @@ class Pooler:
         del trial, ties  # A whole scanner's take gigabytes.
         if not share.any():
             return self._unguided(alone.image, unguided_strength)._replace(strength=_number(strength), support=support)
-        guided = self._guided(guides, smooth, strength)._replace(support=support)
+        guided = self._guided(guides, self._smooth(start if large else rough), strength, close if large else None)
+        guided = guided._replace(support=support)
         if (share == 1).all():
             return guided
-        unguided = self._unguided(alone.image, unguided_strength)
+        unguided = replace(self, whole=self.quick)._unguided(alone.image, unguided_strength)
         image, converged = unguided.image.lerp(guided.image, share), guided.converged and unguided.converged
         return guided._replace(image=image, borrowed=share * guided.borrowed, converged=converged)
 
@@ -124,10 +143,12 @@ class Pooler:
     def _unguided(self, start: Tensor, strength: Number) -> PooledImage:
         return self._last(Fit(self.whole, self.likeness.unguided(start.shape), strength), start, 0 * start.detach())
 
-    def _guided(self, guides: Sequence[Tensor], smooth: Tensor, strength: Number) -> PooledImage:
+    def _guided(
+        self, guides: Sequence[Tensor], smooth: Tensor, strength: Number, start: Tensor | None = None
+    ) -> PooledImage:
         """The fit to all data, and then one in which what the data plainly show is released from its ties."""
         ties = self._ties(guides, smooth)
-        tied = self._roughly(Fit(self.quick, ties, strength), smooth)
+        tied = self._roughly(Fit(self.quick, ties, strength), smooth if start is None else start)
         hold = hold_of(self.quick, tied, self.likeness)
         released = ties.loosened(hold, hold**self.likeness.constants.adjacent_release)
         return self._last(Fit(self.whole, released, strength, self._calming(smooth, 1 - hold)), tied, hold)
@@ -148,10 +169,17 @@ class Pooler:
 
     def _roughly(self, fit: Fit, start: Tensor) -> Tensor:
         factor = 1 if start.dtype == torch.float64 else _ROUGHER
-        return fit.minimiser(start, replace(self.precision, tolerance=min(factor * self.precision.tolerance, 0.5)))[0]
+        return fit.minimiser(start, self._precision(factor, _LARGE_ROUGH))[0]
+
+    def _precision(self, looser: float, share: float) -> Precision:
+        """`share` is that of the evaluations, for condensed data."""
+        most = self.precision.evaluations * (1 if self.whole.usual_stiffness is None else share)
+        return Precision(
+            min(looser * self.precision.tolerance, 0.5), max(round(most), min(self.precision.evaluations, 4))
+        )
 
     def _last(self, fit: Fit, start: Tensor, borrowed: Tensor) -> PooledImage:
-        image, converged = fit.minimiser(start, self.precision)
+        image, converged = fit.minimiser(start, self._precision(1, _LARGE_LAST))
         return PooledImage(self._rescaled(image), borrowed, _number(fit.strength), 0.0, converged)
 
     def _rescaled(self, image: Tensor) -> Tensor:

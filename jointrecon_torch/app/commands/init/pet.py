@@ -7,7 +7,7 @@ import torch
 
 from jointrecon_torch import io
 from jointrecon_torch.app.commands.init.draft import CHECK, MISSING, Table
-from jointrecon_torch.app.commands.init.survey import CORRECTIONS, Item
+from jointrecon_torch.app.commands.init.survey import CORRECTIONS, HARDWARE, Item
 from jointrecon_torch.operators.pet.cylinder import CylindricalScanner
 from jointrecon_torch.operators.pet.scanners import RingScanner
 from jointrecon_torch.physics.pet.factors import inverted, undo_attenuation, vary_in_plane
@@ -15,6 +15,8 @@ from jointrecon_torch.physics.pet.factors import inverted, undo_attenuation, var
 _WATER = {"1/mm": 0.0096, "1/cm": 0.096, "1e-4/cm": 960.0}
 _PRODUCT = "mult(factors|sino|iplicative)?"
 """STIR's names for all factors in one."""
+
+_LONG_LIST = 2e6
 
 _FACTORS = {
     "factors": "They multiply the expected counts. If they correct the counts, the key is correction_factors.",
@@ -39,6 +41,10 @@ def describe_counts(table: Table, item: Item, others: list[Item], has_grid: bool
         _scanner(table, contents.array, headers, has_grid or "attenuation" in found)
     if isinstance(contents, io.Image | io.Sinogram) and ((contents.array < 0).any() or (contents.array % 1).any()):
         table.set("fidelity", "gaussian", "These are not whole counts, so they have been corrected or scaled.", CHECK)
+    if isinstance(contents, io.SiemensEvents) and contents.prompts > _LONG_LIST:
+        table.set("histogram", True, "With this many events a sinogram is quicker.")
+    if isinstance(contents, io.Sinogram) and contents.scanner == CylindricalScanner.mmr(span=1, gaps=True):
+        table.set("span", 11, "Siemens's own, which has a fifth of the bins.")
     table.set("fwhm", 4.0, "The scanner's resolution in mm. This is typical of a clinical one.", CHECK)
 
     if "normalisation" in found:
@@ -55,16 +61,55 @@ def describe_counts(table: Table, item: Item, others: list[Item], has_grid: bool
         comment = f"{attenuated.path.name} is taken to hold the attenuation. If not, add the μ-map and its units."
         table.suggest("attenuation", table.source(found["attenuation"]), comment, CHECK)
     elif "attenuation" in found:
-        table.take("attenuation", mu := found["attenuation"])
-        tissue = np.quantile(mu.contents.array[mu.contents.array > 0], 0.75) if (mu.contents.array > 0).any() else 1.0
-        units = min(_WATER, key=lambda name: abs(np.log(tissue / _WATER[name])))
-        table.set(
-            "attenuation_units", units, f"Its tissue is about {tissue:.3g}, and water is {_WATER[units]:g} in these."
-        )
+        _maps(table, [other for other in others if other.role == "attenuation"])
     elif not attenuated:
         table.suggest(
             "attenuation", "mu.nii.gz", "No μ-map was given. Unless factors hold it, the middle comes out too dark."
         )
+    if isinstance(contents, io.Events | io.Sinogram):
+        if not any(other.used for other in fitting if other.role in ("scatter", "additive")):
+            _scatter(table, contents, "attenuation" in found and not attenuated)
+        _calibration(table, found)
+
+
+def _maps(table: Table, items: list[Item]) -> None:
+    """The patient's comes first. Any other has to say that it is hardware, or it may be the same body again."""
+    hardware = [item for item in items if _says(item, HARDWARE)]
+    first, *rest = [item for item in items if item not in hardware][:1] + hardware
+    if not rest:
+        table.take("attenuation", first)
+    else:
+        entries = [table.source(first), *(table.source(item, units=_units_of(item)[0]) for item in rest)]
+        table.set("attenuation", entries, "They are added. One that moves with the bed needs on_bed = true.", CHECK)
+    units, tissue = _units_of(first)
+    table.set("attenuation_units", units, f"Its tissue is about {tissue:.3g}, and water is {_WATER[units]:g} in these.")
+
+
+def _units_of(item: Item) -> tuple[str, float]:
+    mu = item.contents.array
+    tissue = float(np.quantile(mu[mu > 0], 0.75)) if (mu > 0).any() else 1.0
+    return min(_WATER, key=lambda name: abs(np.log(tissue / _WATER[name]))), tissue
+
+
+def _scatter(table: Table, contents: io.Events | io.Sinogram, has_map: bool) -> None:
+    whole = isinstance(contents, io.Events) or (contents.scanner is not None and len(contents.scanner.segments) > 1)
+    if whole and has_map and contents.acquisition.energy_window:
+        table.set("scatter", "estimate", "From the μ-map and the counts.")
+    elif whole:
+        table.suggest(
+            "scatter", "estimate", f"It needs {'energy_window = [430, 610], or yours' if has_map else 'a μ-map'}."
+        )
+
+
+def _calibration(table: Table, found: dict[str, Item]) -> None:
+    comment = "For images in Bq/ml. It also corrects for decay and dead time."
+    if (item := found.get("calibration")) is not None:
+        item.used = True
+        table.set("calibration", item.contents, f"{comment} It is from {item.path.name}.")
+    elif "normalisation" in found and found["normalisation"].contents.calibration:
+        table.set("calibration", "scanner", comment)
+    else:
+        table.suggest("calibration", 1.2e7, f"{comment} No file states it.")
 
 
 def _fits(correction: Item, counts: Item) -> bool:

@@ -32,12 +32,15 @@ def plan(items: list[Item], folder: Path) -> list[Table]:
         raise ValueError(f"There is no scan among these files. Add counts, k-space or an image.{_instead(items)}")
 
     cast.add_scoring(head)
+    analysis = Table("analysis", folder)
+    if labels := [item for item in cast.having("labels") if item.contents.affine is not None]:
+        analysis.take("regions", labels[0], "Their means go into regions.tsv.")
     for item in (item for item in items if not item.used):
         what = f"{item.path.name} {item.part.get('variable', '')}".strip()
         head.say(f"Not used: {what}" + (f": {item.doubts[0]}" if item.role in ("unreadable", "header") else "."))
         if item.role == "unreadable":
             _log.warning("%s is not used: %s", item.path, item.doubts[0])
-    return [head, cast.priors, *cast.channels.values()]
+    return [head, analysis, cast.priors, *cast.channels.values()]
 
 
 @dataclass
@@ -62,7 +65,7 @@ class _Cast:
         counts = self.having("counts") or sinograms[:1] or self.having("header", "normalisation")[:1]
         for item in counts:
             item.used = True
-            others = self.having(*CORRECTIONS, "attenuation", "normalisation", "header")
+            others = self.having(*CORRECTIONS, "attenuation", "normalisation", "header", "calibration")
             describe_counts(self._channel(item, "pet", len(counts) == 1), item, others, self.has_kspace)
         images = [] if counts else self.having("pet") or _coarser(self.having("image"))
         for item in images:

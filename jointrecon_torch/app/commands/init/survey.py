@@ -1,8 +1,11 @@
 """Reads a user's files, and tells from their content and their names what each is for."""
 
 import itertools
+import json
+import math
 import re
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -31,16 +34,18 @@ _NAMES = {
     "scatter": "scatter",
     "factors": r".*factors.*|norm.*|ncfs?\d*|efficienc.*|mult|multsino|multiplicative",
     "counts": "counts|prompts?|sino.*",
-    "labels": "labels?|crisp|seg.*|aseg",
+    "labels": "labels?|regions|atlas|crisp|seg.*|aseg",
     "kspace": "k|ksp.*|raw.*",
     "pet": "pet|fdg|suv|emission|activity|amyloid|tau",
 }
+HARDWARE = "bed|table|couch|coils?|hardware|hmu.*"
+"""Words in the name of a μ-map that is not the patient's."""
 CORRECTIONS = ("additive", "delayeds", "randoms", "scatter", "factors")
 _PAPERS = re.compile(r"^(licen[sc]e|readme)|\.(toml|txt|md)$", re.IGNORECASE)
 _MMR = RingScanner.mmr()
 
 
-@dataclass
+@dataclass(eq=False)
 class Item:
     """One array or scan. `part` has the keys that choose it within its file, and `doubts` what is unsure."""
 
@@ -85,9 +90,9 @@ def survey(paths: Sequence[Path]) -> list[Item]:
         for file in _files_in(path):
             if (header := header_of(file)).resolve() not in seen:
                 seen.add(header.resolve())
-                items += _read(header, {}, [])
+                items += _calibration_in(header) or _read(header, {}, [])
     for item in items:
-        item.role = item.role if item.contents is None or item.role == "header" else _role(item)
+        item.role = item.role if item.contents is None or item.role in ("header", "calibration") else _role(item)
     return items
 
 
@@ -105,6 +110,15 @@ def _files_in(path: Path) -> list[Path]:
     # STIR writes an image's header twice, and the one for Analyze lacks the position.
     others = [file for file in others if file.suffix != ".ahv" or file.with_suffix(".hv") not in others]
     return [path] * bool(dicom) + others
+
+
+def _calibration_in(path: Path) -> list[Item]:
+    """A JSON file with the number "calibration", as a site may keep beside its scans."""
+    with suppress(ValueError, OSError, TypeError, KeyError):
+        value = json.loads(io.read_text(path))["calibration"] if path.suffix.lower() == ".json" else None
+        if type(value) in (int, float) and 0 < value < math.inf:
+            return [Item(path, {}, value, role="calibration")]
+    return []
 
 
 def _read(path: Path, part: dict[str, Any], doubts: list[str]) -> Iterator[Item]:

@@ -113,7 +113,11 @@ class _Model:
     @classmethod
     def of(cls, simulation: Simulation, cells: Cells) -> "_Model":
         grid, mu = simulation.grid, simulation.mu
-        start, end, body = cells.start - mu.new_tensor(grid.centre), cells.end - mu.new_tensor(grid.centre), mu > 0.02 * mu.max()
+        start, end, body = (
+            cells.start - mu.new_tensor(grid.centre),
+            cells.end - mu.new_tensor(grid.centre),
+            mu > 0.02 * mu.max(),
+        )
         crossing = LineProjector(start, end, grid.shape, grid.spacing)(_widened(body.to(mu))).nonzero()[:, 0]
         if not len(crossing):
             raise ValueError("No line of the scanner crosses the μ-map. Check its position.")
