@@ -78,10 +78,10 @@ def mri_cases():
     yield "T2 beside T1", [scanned(t2, 0.25), scanned(t1)], *scored
     yield "the same, 6 coils", [scanned(t2, 0.17, coils=coils), scanned(t1, coils=coils)], *scored
     yield "three undersampled", [scanned(u, 0.25, seed) for seed, u in enumerate((t2, t1, flair))], *scored
-    yield "beside a T1 upside down", [scanned(t2, 0.25), scanned(t1.flip(1))], *scored
+    yield "beside a mirrored T1", [scanned(t2, 0.25), scanned(t1.flip(1))], *scored
 
 
-def pics(channels, regulariser, weight):
+def pics(channels, regulariser, weight, *options):
     """BART's image of the first channel. The contrasts lie along its axis 5."""
     with tempfile.TemporaryDirectory() as folder:
         coils = channels[0].operator.coils
@@ -93,7 +93,7 @@ def pics(channels, regulariser, weight):
         ):
             Path(folder, f"{name}.hdr").write_text(f"# Dimensions\n{' '.join(map(str, array.shape))}\n")
             array.numpy().astype("c8").ravel("F").tofile(Path(folder, f"{name}.cfl"))
-        command = ["bart", "pics", "-w", "1", "-i", "150", "-R", f"{regulariser}:{weight}", "k", "s", "u"]
+        command = ["bart", "pics", "-w", "1", "-i", "200", *options, "-R", f"{regulariser}:{weight}", "k", "s", "u"]
         subprocess.run(command, cwd=folder, check=True, capture_output=True)
         image = np.fromfile(Path(folder, "u.cfl"), "c8").reshape((*channels[0].shape, -1), order="F")[..., 0]
     return torch.from_numpy(image.copy()) * channels[0].data.abs().max() / 30
@@ -125,7 +125,7 @@ def compared(channels, truth, region):
     )
     if shutil.which("bart"):
         yield "BART wavelets", best(lambda w: error(pics(channels[:1], "W:3:0", w)), 0.005)
-        yield "BART low rank", best(lambda w: error(pics(channels, "L:3:3", w)), 0.005)
+        yield "BART low rank", best(lambda w: error(pics(channels, "L:3:3", w, "-b", "4")), 0.001)
 
 
 def mri():

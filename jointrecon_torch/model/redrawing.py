@@ -11,7 +11,7 @@ from jointrecon_torch._core.tensors import safe_divide, squared_magnitude
 from jointrecon_torch.model.channel import Channel
 from jointrecon_torch.model.fidelities import Fidelity
 from jointrecon_torch.model.noise import Noise, white_noise
-from jointrecon_torch.model.scanned import ScannedNoise
+from jointrecon_torch.model.scanned import ScannedNoise, grain_of
 from jointrecon_torch.operators.blur import gaussian_blur
 
 Generator = torch.Generator | None
@@ -28,6 +28,8 @@ def redrawing(channel: Channel, image: Tensor) -> Callable[[Generator], Fidelity
     if fidelity.counted:
         return functools.partial(_counted, fidelity, mean.clamp(min=0), noise.dispersion)
     spread = noise.seen * safe_divide(_dispersion_of(noise), fidelity.inverse_variance()).sqrt()
+    cases = zip(channel.indices(), noise.correlations, strict=True)
+    grains = [own and grain_of(channel.of_case(index), mean[index]) for index, own in cases]
 
     def drawn(generator: Generator) -> Fidelity:
         place = generator.device if generator else mean.device
@@ -35,7 +37,7 @@ def redrawing(channel: Channel, image: Tensor) -> Callable[[Generator], Fidelity
         cases = (values.reshape(-1, *channel.operator.data_shape) for values in (fidelity.data, white, spread * white))
         parts = [
             even if grain is None else grain.like(data, sample)
-            for grain, data, sample, even in zip(noise.correlations, *cases, strict=True)
+            for grain, data, sample, even in zip(grains, *cases, strict=True)
         ]
         return _with_data(fidelity, mean + torch.stack(parts).reshape(mean.shape))
 

@@ -96,13 +96,13 @@ def is_scanned(channel: Channel) -> bool:
     return plain and channel.operator.gives_image and not channel.data.is_complex()
 
 
-def grain_of(channel: Channel) -> Grain | None:
-    """The noise of one image; None if it is too small to tell, or empty."""
+def grain_of(channel: Channel, signal: Tensor | None = None) -> Grain | None:
+    """The noise of one image; None if it is too small to tell, or empty. A known `signal` is taken out first."""
     image = channel.data
     with torch.no_grad():
         blurs = blur_widths(channel.operator, image)
         smoothing = tuple(round(max(1.5, 1.5 * width), 1) for width in blurs)
-    level = _relative_level(image, smoothing)
+    level, noisy = _relative_level(image, smoothing), image if signal is None else image - signal
     with torch.no_grad():
         # Noise much finer than the blur does no harm, and may come from interpolation or rounding.
         lags = {axis: max(1, round(0.7 * width)) for axis, width in enumerate(blurs)}
@@ -112,11 +112,11 @@ def grain_of(channel: Channel) -> Grain | None:
         }
         if not lags:
             return None
-        power = _power_of(image, level, lags)
-        found = {axis: _filter_of(image, level, power, axis, lag) for axis, lag in lags.items()}
+        power = _power_of(noisy, level, lags)
+        found = {axis: _filter_of(noisy, level, power, axis, lag) for axis, lag in lags.items()}
     variances = []
     for axis, (width, lag) in found.items():
-        sizes, levels = _differences(image, level, power, axis, lag, _ORDER)
+        sizes, levels = _differences(noisy, level, power, axis, lag, _ORDER)
         variances.append(robust_spread(sizes, _weight_of(levels)).square() / _gain(width, lag, _ORDER))
     # The signal only ever adds to an axis's estimate, so the lower ones count most.
     variance = len(variances) / (1 / (torch.stack(variances) + (1e-3 * usual_level(image)) ** 2)).sum()

@@ -21,7 +21,7 @@ from jointrecon_torch.methods.bregman.problem import Problem
 from jointrecon_torch.methods.bregman.registering import Scene
 from jointrecon_torch.methods.bregman.state import RunState
 from jointrecon_torch.methods.bregman.stopping import ITERATION_LIMIT
-from jointrecon_torch.methods.bregman.weights import as_leader, choose_alpha, choose_roles
+from jointrecon_torch.methods.bregman.weights import choose_alpha, choose_roles, unless_in_need
 from jointrecon_torch.methods.inputs import checked_priors, checked_subgradient, is_their_own
 from jointrecon_torch.methods.parameters import Relative, per_channel
 from jointrecon_torch.methods.pooled.base import BasePool
@@ -183,7 +183,8 @@ def _settings(
         roles = [(0.5, 1.0) if own else role if row["pool"] else (1.0, 1.0) for role, own, row in rules]
     elif any(isinstance(row["pool"], BasePool) for row in rows):
         # A peer would gain little from a pooled channel's iterations, and its gradient would inherit their chaos.
-        roles = [role if row["pool"] else as_leader(role) for role, row in zip(roles, rows, strict=False)]
+        others = zip(roles, subproblems, rows, strict=False)
+        roles = [role if row["pool"] else unless_in_need(role, own) for role, own, row in others]
     settings = []
     for index, (subproblem, noise, row, chosen) in enumerate(zip(subproblems, noises, rows, choices, strict=True)):
         channel, label = subproblem.channel, str(subproblem.channel.name)

@@ -15,6 +15,9 @@ from jointrecon_torch.model.noise import Noise, white_noise
 from jointrecon_torch.operators.blur import gaussian_blur
 from jointrecon_torch.optimise.pdhg.subproblem import Subproblem
 
+Role = tuple[float | Tensor, Tensor | float]
+"""A channel's own weight, and the factor on its α."""
+
 _NOISE_FORCE = 0.03
 """The push that noise gives a pixel in one iteration, as a fraction of the force that TV can hold."""
 
@@ -41,9 +44,7 @@ def choose_alpha(subproblem: Subproblem, noise: Noise, boost: Tensor | float = 1
     return _plain(boost * torch.where(force > 0, safe_divide(_NOISE_FORCE, force), 1))
 
 
-def choose_roles(
-    subproblems: Sequence[Subproblem], noises: Sequence[Noise], priors: int
-) -> list[tuple[float | Tensor, Tensor | float]]:
+def choose_roles(subproblems: Sequence[Subproblem], noises: Sequence[Noise], priors: int) -> list[Role]:
     """Each channel's own weight, and the boost to its α, by how well it sees fine detail beside the others.
 
     A leader keeps to its own edges, except that an undersampled one takes a tenth from the others, who do not
@@ -52,7 +53,7 @@ def choose_roles(
     """
     if len(subproblems) + priors == 1:
         return [(1.0, 1.0)]
-    roles: list[tuple[float | Tensor, Tensor | float]] = []
+    roles: list[Role] = []
     for subproblem, (own, best) in zip(subproblems, _standings(subproblems, noises, priors), strict=True):
         leads, follows = own >= _PEERS * best, _PEERS * own <= best
         seen = subproblem.data.seen.sum(last_axes(len(subproblem.channel.operator.data_shape)), dtype=own.dtype)
@@ -64,13 +65,11 @@ def choose_roles(
     return roles
 
 
-def as_leader(role: tuple[float | Tensor, Tensor | float]) -> tuple[float | Tensor, Tensor | float]:
-    """The role of a channel that keeps to its own edges, unless it is a follower."""
-    weight, boost = (
-        torch.as_tensor(part, dtype=torch.float64, device=getattr(role[1], "device", "cpu")) for part in role
-    )
-    follows = weight.reshape(boost.shape) < 0.75
-    return (_plain(torch.where(follows, weight, 1)), torch.where(follows, boost, 1)) if follows.any() else (1.0, 1.0)
+def unless_in_need(role: Role, subproblem: Subproblem) -> Role:
+    """The role of a leader, unless the channel is a follower or has fewer data than voxels."""
+    channel = subproblem.channel
+    complete = subproblem.data.seen.expand(channel.data.shape).sum() >= math.prod((*channel.batch, *channel.shape))
+    return (1.0, 1.0) if complete and (torch.as_tensor(role[0]) > 0.75).all() else role
 
 
 @torch.no_grad()
