@@ -76,6 +76,7 @@ def residual_of(
     `seen` marks the data that depend on the image. It is needed unless the operator's entries are all ≥ 0.
     """
     noise = ScannedNoise(channel, channel.operator(torch.ones_like(image)) != 0 if seen is None else seen)
+    noise = noise.condensed(rough) or noise
     resolution = resolution_of(noise, rough, spacing)
     blob, inside = _BLOB * resolution, object_of(rough, image, resolution, spacing)
     samples = min(max(_affordable(channel), _FEWEST_SAMPLES), _MOST_SAMPLES)

@@ -4,6 +4,7 @@ Every fit converges, so that its gradient is that of a minimiser. What is chosen
 that a small change of anything leaves it as it is.
 """
 
+import functools
 import math
 from collections.abc import Sequence
 from contextlib import nullcontext
@@ -32,8 +33,11 @@ _BRIGHTEST, _SPIKY = 3.0, 1.6
 _SPECKLE = 1.5
 """σ in voxels."""
 
-_LARGE_ROUGH, _LARGE_LAST, _LARGE_IN_ALL = 1 / 25, 1 / 10, 140
-"""With condensed data a fit has that share of the evaluations, which add up to about that many."""
+_LARGE_NEARBY, _LARGE_ROUGH, _LARGE_LAST, _LARGE_IN_ALL = 8 / 300, 12 / 300, 28 / 300, 105
+"""With condensed data a fit has one of these shares of the evaluations, which by default add up to the last number."""
+
+_NEARLY_ALL = 0.97
+"""Of the activity. If so much follows the guides, the rest is not worth a further fit of condensed data."""
 
 _ROUGHER = 10
 """On the tolerance of single precision, for the images that only lead up to the last one."""
@@ -98,7 +102,10 @@ class Pooler:
         constants, trial = self.likeness.constants, Trial.of(self.quick, self.noise, self.likeness, self._roughly, 1.0)
         # The withheld data would favour ties, or a start, that had seen them.
         start = self._roughly(Fit(trial.kept, plain, constants.smoothing), rough)
-        best, alone = trial.best(plain, trial.at(plain, constants.unguided_strength, start))
+        if large:
+            trial = replace(trial, solve_nearby=functools.partial(self._roughly, share=_LARGE_NEARBY))
+            first = trial.judged(_number(constants.smoothing), start)
+        best, alone = trial.best(plain, first if large else trial.at(plain, constants.unguided_strength, start))
         best *= self._firmer(1.0)
         unguided_strength = on_ladder(best, constants.rung**0.5)
         if not guides:
@@ -111,11 +118,14 @@ class Pooler:
         del trial, ties  # A whole scanner's take gigabytes.
         if not share.any():
             return self._unguided(alone.image, unguided_strength)._replace(strength=_number(strength), support=support)
-        guided = self._guided(guides, self._smooth(start if large else rough), strength, close if large else None)
+        guided = self._guided(guides, start if large else self._smooth(rough), strength, close if large else None)
         guided = guided._replace(support=support)
         if (share == 1).all():
             return guided
-        unguided = replace(self, whole=self.quick)._unguided(alone.image, unguided_strength)
+        if large and (share * alone.image).sum() > _NEARLY_ALL * alone.image.sum():
+            unguided = guided._replace(image=alone.image)
+        else:
+            unguided = replace(self, whole=self.quick)._unguided(alone.image, unguided_strength)
         image, converged = unguided.image.lerp(guided.image, share), guided.converged and unguided.converged
         return guided._replace(image=image, borrowed=share * guided.borrowed, converged=converged)
 
@@ -127,9 +137,8 @@ class Pooler:
         fitting = (2 * trial.share(first.image, unguided)).clamp(max=1)
         if (fitting * unguided).sum() <= constants.negligible * unguided.sum():
             return float(first.strength)
-        return trial.within(fitting * trial.calm(unguided), unguided).best(ties, first)[0] * self._firmer(
-            constants.firmer
-        )
+        best = trial.within(fitting * trial.calm(unguided), unguided).best(ties, first)[0]
+        return best * self._firmer(constants.firmer_in_volumes if unguided.squeeze().ndim == 3 else constants.firmer)
 
     def _firmer(self, of_counts: float) -> float:
         """The factor on the strength that predicts best."""
@@ -167,9 +176,9 @@ class Pooler:
             smooth = smoothed(smooth, widths) / smoothed(torch.ones_like(smooth), widths)
         return learned_ties(self.likeness, self.network, guides, smooth)
 
-    def _roughly(self, fit: Fit, start: Tensor) -> Tensor:
+    def _roughly(self, fit: Fit, start: Tensor, share: float = _LARGE_ROUGH) -> Tensor:
         factor = 1 if start.dtype == torch.float64 else _ROUGHER
-        return fit.minimiser(start, self._precision(factor, _LARGE_ROUGH))[0]
+        return fit.minimiser(start, self._precision(factor, share))[0]
 
     def _precision(self, looser: float, share: float) -> Precision:
         """`share` is that of the evaluations, for condensed data."""

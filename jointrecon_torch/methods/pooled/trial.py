@@ -41,6 +41,8 @@ class Trial:
     """Gives what the withheld data see of an image."""
     caution: float = 0.0
     """The misfit that a search adds for a squared rung from where it began. A few counts would lead it anywhere."""
+    solve_nearby: Callable[[Fit, Tensor], Tensor] | None = None
+    """A quicker `solve`, from the image of the next rung."""
 
     @classmethod
     def of(
@@ -59,9 +61,9 @@ class Trial:
         return cls(kept, withheld, likeness, solve, caution=caution)
 
     def at(self, laplacian: Laplacian, strength: Number, start: Tensor) -> Try:
-        return self._judged(strength, self.solve(Fit(self.kept, laplacian, strength), start))
+        return self.judged(strength, self.solve(Fit(self.kept, laplacian, strength), start))
 
-    def _judged(self, strength: Number, image: Tensor) -> Try:
+    def judged(self, strength: Number, image: Tensor) -> Try:
         return Try(strength, image, self.withheld.misfit(self.shown(image))[0])
 
     def within(self, share: Tensor, other: Tensor) -> "Trial":
@@ -73,7 +75,8 @@ class Trial:
 
         Returns the strength at the lowest point of a parabola through the last three, and the nearest try.
         """
-        constants, tries = self.likeness.constants, [self._judged(first.strength, first.image)]
+        constants, tries = self.likeness.constants, [self.judged(first.strength, first.image)]
+        nearby = replace(self, solve=self.solve_nearby or self.solve)
         while True:
             rungs = [math.log(entry.strength / first.strength, constants.rung) for entry in tries]
             misfits = [entry.misfit.item() + self.caution * rung**2 for entry, rung in zip(tries, rungs, strict=True)]
@@ -81,9 +84,9 @@ class Trial:
             if len(tries) == constants.most_rungs:
                 return tries[least].strength, tries[least]
             if least == 0:
-                tries.insert(0, self.at(laplacian, tries[0].strength / constants.rung, tries[0].image))
+                tries.insert(0, nearby.at(laplacian, tries[0].strength / constants.rung, tries[0].image))
             elif least == len(tries) - 1:
-                tries.append(self.at(laplacian, tries[-1].strength * constants.rung, tries[-1].image))
+                tries.append(nearby.at(laplacian, tries[-1].strength * constants.rung, tries[-1].image))
             else:
                 below, middle, above = misfits[least - 1 : least + 2]
                 vertex = (below - above) / (2 * (below - 2 * middle + above))
