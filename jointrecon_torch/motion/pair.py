@@ -21,6 +21,9 @@ from jointrecon_torch.regularisers.likeness import Likeness, reach_of
 _SUSPECT = 0.6
 """In mm. Matching images is good to about 0.4 mm, so a check that finds less than this need not ask the raw data."""
 
+_SUSPECT_IF_LARGE = 1.5
+"""The same for a whole scanner, whose raw data take minutes to ask, and whose voxels have 2 mm."""
+
 _SMOOTH, _EVALUATIONS = 80.0, 20
 """Of the image that is matched: an unguided strength that suits most count levels."""
 
@@ -57,11 +60,14 @@ def motion_of(subproblem: Subproblem, guide: Tensor, spacing: Sequence[float], n
     if not rough.any() or guide.min() == guide.max():
         return unrelated
     likeness = Likeness(reach_of(rough, axis_weights), axis_weights)
-    evidence = None
+    evidence = small = None
     if noisy and can_pool(subproblem.channel):
         noise = ScannedNoise(within_its_border(subproblem.channel), subproblem.data.seen)
-        evidence = Evidence.of((noise.condensed(rough) if checking else None) or noise, rough)
-        image = Fit(evidence, likeness.unguided(rough.shape), _SMOOTH).approached(rough, _EVALUATIONS)
+        small = noise.condensed(rough) if checking else None
+        evidence = Evidence.of(small or noise, rough)
+        image = Fit(evidence, likeness.unguided(rough.shape), _SMOOTH).approached(
+            rough, _EVALUATIONS // (2 if small else 1)
+        )
     else:
         image = picture_of(subproblem)
     coarse = likeness.blur(tamed := _without_hot_spots(image), 1)
@@ -72,7 +78,7 @@ def motion_of(subproblem: Subproblem, guide: Tensor, spacing: Sequence[float], n
     distance = motion.distance(inside, spacing)
     # What the guide does not explain can mislead. This rule fits the errors of lifelike scans, from 0.05 to 0.5 mm.
     misled = (1 - explained) ** 2 * likeness.reach * min(spacing) / 8
-    if evidence is None or (checking and distance < _SUSPECT):
+    if evidence is None or (checking and distance < (_SUSPECT_IF_LARGE if small else _SUSPECT)):
         return Found(motion, distance, math.hypot(_MATCH_ERROR, misled), related=True)
     motion, errors = refined(evidence, likeness, image, guide, motion, spacing)
     error = math.hypot(

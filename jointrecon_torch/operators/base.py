@@ -307,7 +307,7 @@ class Composition(LinearOperator):
         return [part._replace(operator=part.operator @ self.inner) for part in self.outer.subsets(count)]
 
     def condensed(self, image: Tensor) -> Condensed | None:
-        found = self.outer.condensed(self.inner(image)) if self.default_subsets > 1 else None
+        found = None if self._passed else self.outer.condensed(self.inner(image))
         return found and found._replace(operator=found.operator @ self.inner)
 
     def __repr__(self) -> str:

@@ -85,8 +85,9 @@ class Constants:
     """Strengths are tried this factor apart. The misfit is about a parabola in their logarithm over two such steps."""
     firmer: float = 1.2
     """For counts, on the strength that predicts best. The release gives contrast back, so the rest bears more."""
-    firmer_in_volumes: float = 2.4
-    """A volume has more detail that the counts do not see, and in which a prediction therefore misses the noise."""
+    firmer_in_volumes: float = 2.0
+    """On top of that. A volume has more detail that the counts do not see, and in which a prediction therefore misses
+    the noise."""
     filtered: float = 0.65
     firmer_if_filtered: float = 0.6
     firmer_if_unfiltered: float = 2.5

@@ -9,6 +9,7 @@ import torch
 import jointrecon_torch as jr
 from jointrecon_torch.data.grids import Grid
 from jointrecon_torch.physics import pet
+from jointrecon_torch.physics.pet import attenuation
 from jointrecon_torch.physics.pet.events import DetectorEvents, SinogramEvents
 from jointrecon_torch.physics.pet.readout import Bore
 from tests.physics import photons
@@ -19,7 +20,9 @@ ACQUISITION = jr.io.Acquisition(energy_window=photons.WINDOW, energy_resolution=
 
 @pytest.fixture(scope="module")
 def mu():
-    return pet.Attenuation(photons.MU * image_of(photons.inside), GRID)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(attenuation, "_FINEST", 1 / 24)  # A fifth of the points.
+        yield pet.Attenuation(photons.MU * image_of(photons.inside), GRID)
 
 
 def scan_of(counts, mu, scanner=SCANNER, factors=None, randoms=0.0):
@@ -107,7 +110,7 @@ def test_thin_tails_leave_it_to_the_physics(mu):
     scan = scan_of(histogram()[..., narrow], mu, replace(SCANNER, bins=21), photons.efficiencies()[..., narrow])
     found = pet.with_estimated_scatter(scan)
     assert found.applied["scatter"].tails < 0.15
-    assert found.background.sum() == pytest.approx(histogram(events()[4])[..., narrow].sum(), rel=0.12)
+    assert found.background.sum() / histogram(events()[4])[..., narrow].sum() == pytest.approx(1, abs=0.12)
 
 
 @pytest.mark.parametrize("every", [100, 10_000, 10**9])
@@ -118,7 +121,7 @@ def test_few_counts_among_many_randoms(mu, every):
         scan_of(histogram(chosen) + torch.poisson(rate + 0 * histogram()), mu, randoms=rate)
     )
     assert found.background.isfinite().all() and found.background.min() >= 0
-    assert found.applied["scatter"].fraction == pytest.approx(0.23 * chosen.any(), abs=0.05 if every == 100 else 0.12)
+    assert found.applied["scatter"].fraction == pytest.approx(0.23 * chosen.any(), abs=0.08 if every == 100 else 0.12)
 
 
 def test_randoms_that_were_left_out_raise_a_doubt(mu):

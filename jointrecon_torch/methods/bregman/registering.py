@@ -108,7 +108,10 @@ class Scene:
         """For each case. The blurrier of the two is matched to the sharper, whichever of them is to move."""
         reference = self._reference(moving)
         pair = [index] if reference is None else [index, reference]
-        trailing = followers([self.subproblems[i] for i in pair], [self.noises[i] for i in pair], reference is None)
+        if reference is None and self.subproblems[index].channel.fidelity.counted:
+            trailing = [True]
+        else:
+            trailing = followers([self.subproblems[i] for i in pair], [self.noises[i] for i in pair], reference is None)
         swapped = reference is not None and trailing[1]
         blurred = self.subproblems[pair[swapped]]
         guide = self.priors[0] if reference is None else picture_of(self.subproblems[pair[not swapped]])

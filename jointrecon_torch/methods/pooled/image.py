@@ -113,7 +113,8 @@ class Pooler:
         ties = self._ties(guides, start)
         if strength is None:
             strength = _as_stored(self._strength(trial, ties, start, alone.image), rough)
-        close = trial.at(ties, strength, start).image
+        # The guides are judged at about the strength that predicts best.
+        close = trial.at(ties, strength / self._in_volumes, start).image
         share, support = trial.share(close, alone.image), trial.support(close, alone.image)
         del trial, ties  # A whole scanner's take gigabytes.
         if not share.any():
@@ -138,7 +139,16 @@ class Pooler:
         if (fitting * unguided).sum() <= constants.negligible * unguided.sum():
             return float(first.strength)
         best = trial.within(fitting * trial.calm(unguided), unguided).best(ties, first)[0]
-        return best * self._firmer(constants.firmer_in_volumes if unguided.squeeze().ndim == 3 else constants.firmer)
+        return best * self._firmer(constants.firmer) * self._in_volumes
+
+    @property
+    def _in_volumes(self) -> float:
+        """A further factor on that, for counts."""
+        channel = self.whole.channel
+        is_volume = (
+            sum(size > 2 * width for size, width in zip(channel.shape, self.likeness.widths(1), strict=True)) == 3
+        )
+        return self.likeness.constants.firmer_in_volumes if is_volume and channel.fidelity.counted else 1.0
 
     def _firmer(self, of_counts: float) -> float:
         """The factor on the strength that predicts best."""
