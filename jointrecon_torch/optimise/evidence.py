@@ -21,9 +21,6 @@ _NEGATIVE = 0.05
 _LEAST_START = 0.01
 """In units of the typical level. The unknown √u could not leave 0."""
 
-_TINY = 1e-6
-"""In the same units. It is added to the image, since a mean of 0 would make counts impossible."""
-
 _NEWTON_STEPS = 3
 
 _MERGED, _FEWEST_PARTS = 4, 3
@@ -56,6 +53,8 @@ class Evidence:
     """A factor on the weights, so that parts of the data need no copy of them."""
     offset: Number = Constants.offset
     """In units of the level."""
+    floor: float = 1e-6
+    """In the same units. It is added to the image, since a mean of 0 would make counts impossible."""
     condensed: "Evidence | None" = None
     """The same counts in fewer entries. They are then the `sample`."""
     usual_stiffness: Tensor | None = None
@@ -68,7 +67,7 @@ class Evidence:
 
     def misfit(self, image: Tensor) -> tuple[Tensor, Tensor]:
         """The negative log-likelihood, and its derivative by the prediction."""
-        values = self.channel.operator(image + _TINY * self.level)
+        values = self.channel.operator(image + self.floor * self.level)
         if torch.is_grad_enabled():
             fidelity, weights = self.channel.fidelity, self.share * self.weights
             values = torch.where(weights > 0, values, 1)  # Counts on a line that misses the grid would give 0 · ∞.
@@ -139,7 +138,7 @@ class Evidence:
     def rescaled(self, image: Tensor) -> Tensor:
         """The multiple of the image that fits best. With few counts, the penalty takes some of their total."""
         ndim = len(self.channel.operator.data_shape)
-        prediction, factor = self.channel.operator(image + _TINY * self.level), image.new_ones(())
+        prediction, factor = self.channel.operator(image + self.floor * self.level), image.new_ones(())
         for _ in range(_NEWTON_STEPS):
             slope = bend = prediction.real.new_zeros(())
             for piece, fidelity, weights in self._pieces:

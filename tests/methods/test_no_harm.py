@@ -91,3 +91,14 @@ def test_few_counts(guided, counts):
     pet = jr.Channel(jr.PETProjector(*geometry, scale), jr.Poisson(data), nonnegative=True)
     image = jr.reconstruct(pet, priors=[own.mri] * guided).images[0]
     assert relative_error(image, own.pet) < relative_error(jr.baselines.filtered_mlem(pet).images[0], own.pet)
+
+
+def test_many_counts_without_any_background():
+    phantom = jr.simulation.brain_phantom((112, 112), 2.4)
+    projector = jr.PETProjector(jr.ParallelScanner(112, 137, 2.4), (112, 112), 2.4, 4.0, 3.0)
+    channel = jr.Channel(projector, jr.Poisson(torch.poisson(projector(phantom.pet).clamp(min=0))), True)
+    result, fixed = (
+        jr.reconstruct(channel, method, priors=[phantom.mri]) for method in (None, jr.Automatic(pool=True))
+    )
+    assert not result.warnings and result.findings[0]["pooling_borrowed"] > 0.9
+    assert (result.images[0] - phantom.pet).norm() < 1.1 * (fixed.images[0] - phantom.pet).norm()

@@ -18,6 +18,7 @@ from jointrecon_torch._core.waiting import planned
 from jointrecon_torch.methods.pooled.base import PooledImage
 from jointrecon_torch.methods.pooled.release import hold_of
 from jointrecon_torch.methods.pooled.trial import Trial
+from jointrecon_torch.model.fidelities import Poisson
 from jointrecon_torch.model.noise import Noise
 from jointrecon_torch.optimise.evidence import Evidence
 from jointrecon_torch.optimise.fitting import Fit
@@ -29,6 +30,10 @@ from jointrecon_torch.regularisers.likeness_network import learned_ties
 
 _BRIGHTEST, _SPIKY = 3.0, 1.6
 """In usual levels: what counts towards the object's size, and the most by which blurring may lower that level."""
+
+_BARE, _FLOOR = 0.05, 1e-3
+"""With less than that share of background, a lone count in the air is a pole of the likelihood, at which the descent
+stalls. The image then gets this floor."""
 
 _SPECKLE = 1.5
 """σ in voxels."""
@@ -70,6 +75,11 @@ class Pooler:
         coarse = likeness.blur(rough, 2) / likeness.blur(torch.ones_like(rough), 2)
         level = usual_level(rough).minimum(_SPIKY * usual_level(coarse))
         whole = Evidence(noise.channel, noise.weights, level, offset=constants.offset)
+        if (
+            isinstance(counts := noise.channel.fidelity, Poisson)
+            and counts.background.mean() < _BARE * counts.data.mean()
+        ):
+            whole = replace(whole, floor=_FLOOR)
         if (small := noise.condensed(rough)) is not None:
             quick, noise = replace(whole, channel=small.channel, weights=small.weights), small
             with torch.no_grad():
