@@ -16,6 +16,7 @@ _GROUPS = {
     "Tuning and scores": ("learning", "analysis"),
 }
 _PACKAGES = {"Simulation": "simulation", "Baselines": "baselines", "Files": "io", "Configs": "app"}
+_PACKAGES |= {"PET corrections": "physics.pet"}
 
 _OPENING = """# API reference
 

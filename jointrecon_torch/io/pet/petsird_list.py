@@ -162,7 +162,9 @@ def read_petsird(request: Request) -> PetsirdEvents:
     singles = singles_of(detectors, survey.fan_sums)
     counts = survey.prompts, int(survey.fan_sums.sum()) // 2
     own, acquisition = (detectors, centre, singles, coding, survey.blocks), read_acquisition(header, start, duration)
-    return PetsirdEvents(request.path, None, placement, start, duration, *counts, *own, acquisition=acquisition)
+    return PetsirdEvents(
+        request.path, None, placement, start, duration, counts[0], counts[1], *own, acquisition=acquisition
+    )
 
 
 @dataclass

@@ -116,7 +116,7 @@ def _calibration_in(path: Path) -> list[Item]:
     """A JSON file with the number "calibration", as a site may keep beside its scans."""
     with suppress(ValueError, OSError, TypeError, KeyError):
         value = json.loads(io.read_text(path))["calibration"] if path.suffix.lower() == ".json" else None
-        if type(value) in (int, float) and 0 < value < math.inf:
+        if isinstance(value, int | float) and not isinstance(value, bool) and 0 < value < math.inf:
             return [Item(path, {}, value, role="calibration")]
     return []
 

@@ -61,7 +61,8 @@ def corrected(
             _note_attenuation(source, key, factors, table)
         scan = corrections.with_factors(scan.noting(factors="given"), factors=factors)
     with about("normalisation"):
-        if normalisation := table.normalisation and _normalisation(table.normalisation, files):
+        normalisation = None if table.normalisation is None else _normalisation(table.normalisation, files)
+        if normalisation is not None:
             scan = corrections.with_normalisation(scan, normalisation=normalisation)
     if randoms is not None:
         scan = corrections.with_randoms(scan, randoms=randoms)

@@ -46,8 +46,10 @@ def calibrated(scan: Scan, table: PET, normalisation: io.Normalisation | None) -
     if missing := [key for key, value in needs.items() if value is None]:
         return scan.noting(no_unit=f"its files state no {' or '.join(missing)}. Give each as a number, under that key")
     assert calibration and known.duration and known.half_life and known.branching
-    times = {"start": known.start, "duration": known.duration, "half_life": known.half_life}
-    scan = with_calibration(with_decay(scan, **times, branching=known.branching), calibration=calibration)
+    scan = with_decay(
+        scan, start=known.start, duration=known.duration, half_life=known.half_life, branching=known.branching
+    )
+    scan = with_calibration(scan, calibration=calibration)
     if known.singles is None or normalisation is None or normalisation.dead_times is None:
         why = "the data hold no singles" if known.singles is None else "no normalisation gives its parameters"
         _log.warning("Dead time is left out, since %s.", why)

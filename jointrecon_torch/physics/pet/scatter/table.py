@@ -53,12 +53,12 @@ class ScatterTable:
 
     def blurred(self, width: float, radius: float) -> "ScatterTable":
         """With both ends moved by a Gaussian of σ = `width` mm along the cylinder."""
-        heights, angles = nodes(self.half_length, *self.values.shape[:2], self.values)
+        heights, angles = nodes(self.half_length, len(self.values), self.values.shape[1], self.values)
         turns = (angles[:, None] - angles + math.pi) % (2 * math.pi) - math.pi
         along, around = ((-0.5 * (d / width) ** 2).softmax(1) for d in (heights[:, None] - heights, radius * turns))
         values = self.values
         for axis, matrix in enumerate((along, around) * 2):
-            values = torch.tensordot(matrix, values, ([1], [axis])).movedim(0, axis)  # type: ignore[arg-type]
+            values = torch.tensordot(matrix, values, ([1], [axis])).movedim(0, axis)
         return replace(self, values=values)
 
     def _height(self, height: Tensor) -> list[tuple[Tensor, Tensor]]:
