@@ -12,6 +12,7 @@ import tempfile
 from dataclasses import replace
 from pathlib import Path
 
+import psutil
 import torch
 from common import run_process, side_by_side
 from lifelike import case, summary
@@ -38,6 +39,7 @@ def passes(path):
     def score():
         return experiment.references[0].ssim(experiment.run(method=method).images[0])
 
+    print(f"{psutil.Process().memory_info().rss / 1e9:.2f} GB before the run", end=", ")
     tasks = {"forward": torch.no_grad()(score), "both": lambda: score().backward()}
     forward, both = side_by_side(tasks, rounds=1).values()
     print(f"forward {forward:.1f} s, with the backward pass {both:.1f} s, ratio {both / forward:.1f}")

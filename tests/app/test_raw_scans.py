@@ -174,3 +174,10 @@ def test_the_measured_files_state_their_calibration_and_dead_time(tmp_path, data
     table = read_config(tmp_path / "config.toml").channels["pet"]
     assert (table.scatter, table.calibration, table.attenuation_units) == ("estimate", "scanner", "1/cm")
     assert [(own.file, own.units) for own in table.attenuation] == [("mu.nii", None), ("bed_mu.nii", "1/cm")]
+
+
+def test_init_takes_a_prior_from_a_file_of_several(tmp_path):
+    np.save(tmp_path / "counts.npy", np.ones((252, 344)))
+    np.savez(tmp_path / "scans.npz", t1=np.random.default_rng(0).random((172, 172)), t2=np.eye(172) + 0.5)
+    assert command("init", tmp_path, "--out", tmp_path / "config.toml") == 0
+    assert [prior.image.variable for prior in read_config(tmp_path / "config.toml").priors.values()] == ["t1", "t2"]

@@ -114,6 +114,8 @@ def _calibration(table: Table, found: dict[str, Item]) -> None:
 
 def _fits(correction: Item, counts: Item) -> bool:
     """Factors and randoms need no time of flight."""
+    if isinstance(counts.contents, io.SiemensEvents):
+        return correction.shape[-2:] == counts.contents.scanner.data_shape[-2:]
     untimed = len(counts.shape) == 4 and correction.role not in ("scatter", "additive")
     return not counts.shape or correction.shape == counts.shape or (untimed and correction.shape == counts.shape[1:])
 

@@ -12,7 +12,7 @@ from jointrecon_torch.app.commands.init.mri import describe_kspace
 from jointrecon_torch.app.commands.init.pet import describe_counts, describe_image, first_volume
 from jointrecon_torch.app.commands.init.survey import CORRECTIONS, Item
 from jointrecon_torch.app.config.schema import VERSION
-from jointrecon_torch.io import Image, Sinogram
+from jointrecon_torch.io import Events, Image, Sinogram
 
 _log = logging.getLogger(__name__)
 
@@ -66,6 +66,9 @@ class _Cast:
         for item in counts:
             item.used = True
             others = self.having(*CORRECTIONS, "attenuation", "normalisation", "header", "calibration")
+            # Several scans of one visit share what there is only one of.
+            lacking = {"attenuation", "normalisation", "calibration"} - {other.role for other in others}
+            others += [other for other in self.items if other.role in lacking and other is not item]
             describe_counts(self._channel(item, "pet", len(counts) == 1), item, others, self.has_kspace)
         images = [] if counts else self.having("pet") or _coarser(self.having("image"))
         for item in images:
@@ -86,11 +89,16 @@ class _Cast:
             for item in self.having("image") or self.having("truth", "attenuation"):
                 describe_image(self._channel(item, "image", alone=False), item, pet=False)
             return
+        listed = any(isinstance(item.contents, Events) for item in self.items)
         for item in self.having("image"):
-            # Beside k-space, an image without a position is more likely its reconstruction than another scan.
-            if not self.has_kspace or item.contents.affine is not None:
+            # Beside k-space or a list, an array without a position is hardly another scan.
+            if not (self.has_kspace or listed) or item.contents.affine is not None:
                 name, part = self._name(item, "prior", alone=False), first_volume(self.priors, item)
-                self.priors.take(name, item, "A known image that lends its edges.", **part)
+                for doubt in item.doubts:
+                    self.priors.say(doubt, CHECK)
+                source = self.priors.source(item, **part)
+                entry = source if isinstance(source, str) else {"image": source}
+                self.priors.set(name, entry, "A known image that lends its edges.")
 
     def add_scoring(self, head: Table) -> None:
         truths = self.having("truth")
