@@ -35,6 +35,9 @@ _AIR, _MARGIN = 0.2, 3.0
 _PLAINLY = 0.02
 """A difference in the share that is explained which rounding and the search do not make."""
 
+_FAR = 0.2
+"""Of the grid. A longer shift has to be plainly better: a slab, whose slices are alike, can slide out of it."""
+
 _STEPS = 20
 
 
@@ -47,15 +50,18 @@ def matched(blurred: Tensor, sharp: Tensor, spacing: Sequence[float], reach: flo
     # Scans that were not made together can lie further apart than the first level sees.
     starts = [motion, motion._replace(shift=_centroid(blurred, spacing) - _centroid(sharp, spacing))]
     box = _box_around(blurred, spacing, reach, starts[1].shift.tolist())
+    extent = motion.shift.new_tensor([size * step for size, step in zip(sharp.shape, spacing, strict=True)])
     for (width, limit), density in zip(_LEVELS, _VOXELS_PER_REACH[sharp.ndim], strict=True):
         level = _Level(blurred, sharp, box, spacing, reach / density, width * reach, limit and limit * reach)
         bases = [level.basis(own * reach) for own in (_OWN_BLURS if width == 0 else _OWN_BLURS[2:3])]
         basis = min(bases, key=lambda basis: float(level.cost(starts[0], basis)))
         found = [level.improved(start, basis, reach) for start in starts]
         starts = [min(found, key=lambda candidate: float(level.cost(candidate, basis)))]
-        if limit and level.cost(motion, basis) < level.cost(starts[0], basis) - _PLAINLY:
-            # The outline has misled, as it does if the sharp image covers only a part of the object.
-            starts = [level.improved(motion, basis, reach)]
+        cost, slid = level.cost(starts[0], basis), (starts[0].shift.abs() > _FAR * extent).any()
+        # The outline can mislead, as it does if the sharp image covers only a part of the object.
+        if limit and (slid or level.cost(motion, basis) < cost - _PLAINLY):
+            near = level.improved(motion, basis, reach)
+            starts = [near] if level.cost(near, basis) < cost + _PLAINLY else starts
         explained.append(1 - float(level.cost(starts[0], basis)))
     return starts[0], explained[1]
 

@@ -27,14 +27,14 @@ def channel(head):
 
 @pytest.fixture
 def condensing(monkeypatch):
-    for name, value in (("_CONDENSED_FROM", 1), ("_FEWEST_VIEWS", 36)):
+    for name, value in (("_CONDENSED_FROM", 1), ("_FEWEST_VIEWS", 36), ("_SMEAR", 4.0)):
         monkeypatch.setattr(module, name, value)
 
 
 def test_the_operator_predicts_the_sums(head, channel, condensing):
     operator, summed = (channel.operator @ jr.Identity(channel.shape)).condensed(head.pet)
     whole = channel.operator(head.pet)
-    assert operator.data_shape[1] == 36 and summed(whole).sum() == pytest.approx(whole.sum(), rel=1e-5)
+    assert operator.data_shape[1] == 36 and torch.isclose(summed(whole).sum(), whole.sum(), rtol=1e-5)
     assert relative_error(operator(head.pet), summed(whole)) < 0.01
 
 

@@ -32,8 +32,8 @@ _BRIGHTEST, _SPIKY = 3.0, 1.6
 """In usual levels: what counts towards the object's size, and the most by which blurring may lower that level."""
 
 _BARE, _FLOOR = 0.05, 1e-3
-"""With less than that share of background, a lone count in the air is a pole of the likelihood, at which the descent
-stalls. The image then gets this floor."""
+"""With less than that share of background, and less than a count of it in a bin, a lone count in the air is a pole of
+the likelihood, at which the descent stalls. The image then gets this floor."""
 
 _SPECKLE = 1.5
 """σ in voxels."""
@@ -75,10 +75,8 @@ class Pooler:
         coarse = likeness.blur(rough, 2) / likeness.blur(torch.ones_like(rough), 2)
         level = usual_level(rough).minimum(_SPIKY * usual_level(coarse))
         whole = Evidence(noise.channel, noise.weights, level, offset=constants.offset)
-        if (
-            isinstance(counts := noise.channel.fidelity, Poisson)
-            and counts.background.mean() < _BARE * counts.data.mean()
-        ):
+        counts = noise.channel.fidelity
+        if isinstance(counts, Poisson) and counts.background.mean() < min(_BARE * counts.data.mean(), noise.dispersion):
             whole = replace(whole, floor=_FLOOR)
         if (small := noise.condensed(rough)) is not None:
             quick, noise = replace(whole, channel=small.channel, weights=small.weights), small
