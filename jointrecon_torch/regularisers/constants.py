@@ -85,7 +85,7 @@ class Constants:
     """Strengths are tried this factor apart. The misfit is about a parabola in their logarithm over two such steps."""
     firmer: float = 1.2
     """For counts, on the strength that predicts best. The release gives contrast back, so the rest bears more."""
-    firmer_in_volumes: float = 2.0
+    firmer_in_volumes: float = 1.5
     """On top of that. A volume has more detail that the counts do not see, and in which a prediction therefore misses
     the noise."""
     filtered: float = 0.65

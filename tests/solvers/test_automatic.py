@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import jointrecon_torch as jr
-from jointrecon_torch.methods.bregman import memory
+from jointrecon_torch.methods.bregman import memory, weights
 from jointrecon_torch.model.noise import Noise
 from tests.solvers.problems import blocks, pet_mri, relative_error, steps
 
@@ -35,6 +35,16 @@ def test_the_stop_is_near_the_best_iteration(noise):
     assert result.status == "automatic"
     assert "withheld" in result.reasons[0]
     assert relative_error(result.images[0], truth) < min(errors) + 0.1 * relative_error(channel.data, truth)
+
+
+def test_a_large_volume_takes_fewer_steps_to_as_good_an_image(monkeypatch):
+    truth = blocks((16, 24, 24), 0)
+    channel = denoising(truth + 0.3 * torch.randn(truth.shape))
+    usual = jr.reconstruct(channel)
+    monkeypatch.setattr(weights, "_LARGE", truth.numel())
+    quick = jr.reconstruct(channel)
+    assert quick.iterations[0] < 0.7 * usual.iterations[0]
+    assert relative_error(quick.images[0], truth) < 1.1 * relative_error(usual.images[0], truth)
 
 
 def test_the_choices_follow_the_scale_and_reproduce_the_result():

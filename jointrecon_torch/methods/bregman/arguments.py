@@ -21,7 +21,7 @@ from jointrecon_torch.methods.bregman.problem import Problem
 from jointrecon_torch.methods.bregman.registering import Scene
 from jointrecon_torch.methods.bregman.state import RunState
 from jointrecon_torch.methods.bregman.stopping import ITERATION_LIMIT
-from jointrecon_torch.methods.bregman.weights import choose_alpha, choose_roles, unless_in_need
+from jointrecon_torch.methods.bregman.weights import boost_alone, choose_alpha, choose_roles, unless_in_need
 from jointrecon_torch.methods.inputs import checked_priors, checked_subgradient, is_their_own
 from jointrecon_torch.methods.parameters import Relative, per_channel
 from jointrecon_torch.methods.pooled.base import BasePool
@@ -196,7 +196,7 @@ def _settings(
             weights = parameters.shared_evenly(row["own_weight"], channel, index, columns, label)
         partners = tuple(j for j, w in enumerate(weights) if j != index and (needs_gradient(w) or bool(w.any())))
         if isinstance(given := row["alpha"], Relative | None):
-            boost = roles[index][1] if partners else 1.0
+            boost = roles[index][1] if partners else boost_alone(subproblem)
             with torch.set_grad_enabled(recording):
                 row["alpha"] = chosen.setdefault("alpha", choose_alpha(subproblem, noise, boost))
             if given is not None:

@@ -30,6 +30,10 @@ _CLEAR_SNR = 10.0
 _PEERS = 4.0
 """Channels whose trust is within this factor are about as good as each other."""
 
+_LARGE, _HASTE = 2**21, 3.0
+"""A fully sampled volume of so many voxels takes steps this much longer. It needs under half of the iterations, and its
+error grows by up to 2 %."""
+
 
 def choose_alpha(subproblem: Subproblem, noise: Noise, boost: Tensor | float = 1.0) -> float | Tensor:
     """The α at which noise pushes on the image with a small, fixed force, times `boost`."""
@@ -67,9 +71,19 @@ def choose_roles(subproblems: Sequence[Subproblem], noises: Sequence[Noise], pri
 
 def unless_in_need(role: Role, subproblem: Subproblem) -> Role:
     """The role of a leader, unless the channel is a follower or has fewer data than voxels."""
+    return (1.0, 1.0) if _is_complete(subproblem) and (torch.as_tensor(role[0]) > 0.75).all() else role
+
+
+def boost_alone(subproblem: Subproblem) -> float:
+    """The factor on the α of a channel that borrows nothing."""
     channel = subproblem.channel
-    complete = subproblem.data.seen.expand(channel.data.shape).sum() >= math.prod((*channel.batch, *channel.shape))
-    return (1.0, 1.0) if complete and (torch.as_tensor(role[0]) > 0.75).all() else role
+    is_large = math.prod(channel.shape) >= _LARGE and not channel.fidelity.counted
+    return _HASTE if is_large and _is_complete(subproblem) else 1.0
+
+
+def _is_complete(subproblem: Subproblem) -> bool:
+    channel = subproblem.channel
+    return bool(subproblem.data.seen.expand(channel.data.shape).sum() >= math.prod((*channel.batch, *channel.shape)))
 
 
 @torch.no_grad()
