@@ -36,8 +36,8 @@ def _names(table: Analysis, files: Files) -> dict[int, str]:
         path = path.with_name(path.name.partition(".")[0] + ".tsv")
         if not path.is_file():
             return {}
-    lines = [line for line in read_text(path).split("\n") if line.strip()]
-    header, *rows = [[cell.strip() for cell in row] for row in csv.reader(lines or [""], delimiter="\t")]
+    lines = [f"{line}\n" for line in read_text(path).split("\n") if line.strip()]
+    header, *rows = [[" ".join(cell.split()) for cell in row] for row in csv.reader(lines or [""], delimiter="\t")]
     header, names = [column.lower() for column in header], dict[int, str]()
     if not {"index", "name"} <= set(header):
         raise ValueError(f"{path} needs the columns index and name, with tabs between them, as BIDS has it.")

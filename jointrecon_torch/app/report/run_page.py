@@ -58,7 +58,7 @@ def report_html(
             images[2:2] = priors
         if "pooling_borrowed" in figures and index in result.disagreement:
             used = 1 - displayed(result.disagreement[index])
-            images.append(Panel("Guide used", used, (0.0, 1.0), "grey", "black where the data overruled it"))
+            images.append(Panel("Guide used", used, (0.0, 1.0), "grey", "black: overruled"))
         sections.append(
             {
                 "name": name,
@@ -136,7 +136,7 @@ def _checked(check: Check, like: Panel, experiment: Experiment) -> list[dict[str
     """The result and its yardstick at equal resolution, in the colours of `like`, and where the data disagree."""
     yardstick, result, residual = displayed(check.yardstick), displayed(check.result), check.residual
     if (filters := check.filters) is None:
-        name, short, notes = "Input", "input", ("", "to the input's resolution")
+        name, short, notes = "Input", "input", ("", "as the input")
     else:
         name, short = "Filtered MLEM", "MLEM"
         notes = (f"{filters.iterations} iterations, {filters.mlem_fwhm:.1f} mm", f"{filters.result_fwhm:.1f} mm")
