@@ -53,6 +53,13 @@ def test_it_suits_other_data_in_other_units(automatic):
     assert relative_error(first[0], head(1).pet) < 1.05 * relative_error(own, head(1).pet)
 
 
+def test_it_beats_mlem_on_another_head():
+    pet, mri = scan(1)
+    with torch.no_grad():
+        image = jr.reconstruct([pet, mri], jr.reconstruct(scan()).method).images[0]
+    assert relative_error(image, head(1).pet) < 0.8 * relative_error(jr.plain_reconstruction(pet), head(1).pet)
+
+
 def test_the_papers_method_is_a_value_too(tmp_path):
     result = jr.reconstruct(mri := scan()[1], jr.Automatic(**QUICK))
     assert isinstance(result.method, jr.CoupledBregman)
