@@ -56,13 +56,15 @@ def matched(blurred: Tensor, sharp: Tensor, spacing: Sequence[float], reach: flo
         bases = [level.basis(own * reach) for own in (_OWN_BLURS if width == 0 else _OWN_BLURS[2:3])]
         basis = min(bases, key=lambda basis: float(level.cost(starts[0], basis)))
         found = [level.improved(start, basis, reach) for start in starts]
-        starts = [min(found, key=lambda candidate: float(level.cost(candidate, basis)))]
-        cost, slid = level.cost(starts[0], basis), (starts[0].shift.abs() > _FAR * extent).any()
+        cost, best = min(((level.cost(own, basis), own) for own in found), key=lambda pair: float(pair[0]))
+        slid = (best.shift.abs() > _FAR * extent).any()
         # The outline can mislead, as it does if the sharp image covers only a part of the object.
         if limit and (slid or level.cost(motion, basis) < cost - _PLAINLY):
             near = level.improved(motion, basis, reach)
-            starts = [near] if level.cost(near, basis) < cost + _PLAINLY else starts
-        explained.append(1 - float(level.cost(starts[0], basis)))
+            if (near_cost := level.cost(near, basis)) < cost + _PLAINLY:
+                cost, best = near_cost, near
+        starts = [best]
+        explained.append(1 - float(cost))
     return starts[0], explained[1]
 
 

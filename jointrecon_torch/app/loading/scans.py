@@ -101,7 +101,7 @@ def layout_of(config: Config, files: Files, subjects: dict[str, TrueImage | None
     for name, scan in pets.items():
         with about(f"channels.{name}"):
             scans[name] = scan.channel(grid)
-    records = {name: Record(pet.data.acquisition, pet.data.applied) for name, pet in pets.items() if pet.table.data}
+    records = {name: Record.of(pet.data) for name, pet in pets.items() if pet.table.data}
     return Layout(config, scans, own, grid, settled, files, records)
 
 

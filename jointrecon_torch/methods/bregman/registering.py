@@ -107,11 +107,11 @@ class Scene:
     def _found(self, index: int, moving: Sequence[int], checking: bool) -> list[Found]:
         """For each case. The blurrier of the two is matched to the sharper, whichever of them is to move."""
         reference = self._reference(moving)
-        pair = [index] if reference is None else [index, reference]
-        if reference is None and self.subproblems[index].channel.fidelity.counted:
-            trailing = [True]
+        if reference is None:
+            pair, trailing = [index], [True]  # A prior is beyond compare.
         else:
-            trailing = followers([self.subproblems[i] for i in pair], [self.noises[i] for i in pair], reference is None)
+            pair = [index, reference]
+            trailing = followers([self.subproblems[i] for i in pair], [self.noises[i] for i in pair], 0)
         swapped = reference is not None and trailing[1]
         blurred = self.subproblems[pair[swapped]]
         guide = self.priors[0] if reference is None else picture_of(self.subproblems[pair[not swapped]])

@@ -90,10 +90,15 @@ class Pooler:
         """What all fits but the last one take. `noise` is its own."""
         return self.whole.condensed or self.whole
 
+    @property
+    def large(self) -> bool:
+        """Whether the fits take condensed data, beside all data or in their place."""
+        return self.whole.usual_stiffness is not None
+
     def pooled(self, rough: Tensor, guides: Sequence[Tensor], strength: Number | None, trusting: bool) -> PooledImage:
         """Without a `strength`, withheld data choose it. Unless `trusting`, they also say where the guides help."""
         total = _LARGE_IN_ALL // (2 if trusting else 1)
-        with nullcontext() if self.whole.condensed is None else planned("Pooling", "Fitting", total):
+        with planned("Pooling", "Fitting", total) if self.large else nullcontext():
             if not trusting or strength is None:
                 return self._tried(rough, guides, strength)
             smooth = self._smooth(rough)
@@ -106,14 +111,16 @@ class Pooler:
 
     def _tried(self, rough: Tensor, guides: Sequence[Tensor], strength: Number | None) -> PooledImage:
         """Condensed data are so large that each fit goes on from the nearest one, and none is made twice."""
-        plain, large = self.likeness.unguided(rough.shape), self.whole.condensed is not None
+        plain, large = self.likeness.unguided(rough.shape), self.large
         constants, trial = self.likeness.constants, Trial.of(self.quick, self.noise, self.likeness, self._roughly, 1.0)
         # The withheld data would favour ties, or a start, that had seen them.
         start = self._roughly(Fit(trial.kept, plain, constants.smoothing), rough)
         if large:
             trial = replace(trial, solve_nearby=functools.partial(self._roughly, share=_LARGE_NEARBY))
             first = trial.judged(_number(constants.smoothing), start)
-        best, alone = trial.best(plain, first if large else trial.at(plain, constants.unguided_strength, start))
+        else:
+            first = trial.at(plain, constants.unguided_strength, start)
+        best, alone = trial.best(plain, first)
         best *= self._firmer(1.0)
         unguided_strength = on_ladder(best, constants.rung**0.5)
         if not guides:
@@ -200,7 +207,7 @@ class Pooler:
 
     def _precision(self, looser: float, share: float) -> Precision:
         """`share` is that of the evaluations, for condensed data."""
-        most = self.precision.evaluations * (1 if self.whole.usual_stiffness is None else share)
+        most = self.precision.evaluations * (share if self.large else 1)
         return Precision(
             min(looser * self.precision.tolerance, 0.5), max(round(most), min(self.precision.evaluations, 4))
         )

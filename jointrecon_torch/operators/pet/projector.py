@@ -276,8 +276,8 @@ class PETProjector(LinearOperator):
             return None
         if math.prod(self.data_shape) < _CONDENSED_FROM:
             return None
-        offsets = abs(scanner.lines()[1]).min((0, 1))
-        width = float(abs(np.diff(scanner.lines()[1][0, 0])).max())
+        distances = scanner.lines()[1]
+        offsets, width = abs(distances).min((0, 1)), float(abs(np.diff(distances[0, 0])).max())
         most = min(_SMEAR * width * scanner.views / (math.pi * self._radius_of(image)), scanner.views / _FEWEST_VIEWS)
         factor = max(k for k in range(1, max(int(most), 1) + 1) if scanner.views % k == 0)
         corner = math.hypot(*((n + 1) * size / 2 for n, size in zip(self.shape[1:], self.voxel_size[1:], strict=True)))

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from jointrecon_torch.data.acquisition import Acquisition
+from jointrecon_torch.physics.pet.scan import Scan
 from jointrecon_torch.physics.pet.scatter.estimate import ScatterFit
 
 _CORRECTIONS = ("normalisation", "factors", "attenuation", "randoms", "scatter", "additive")
@@ -19,6 +20,10 @@ class Record:
 
     acquisition: Acquisition
     applied: Mapping[str, Any]
+
+    @classmethod
+    def of(cls, scan: Scan) -> "Record":
+        return cls(scan.acquisition, scan.applied)
 
     @property
     def units(self) -> str | None:
@@ -36,14 +41,19 @@ class Record:
         return found | ({"scatter": _SIMULATED} if self.scatter else {})
 
     @property
+    def shortfalls(self) -> list[str]:
+        """What keeps the values from being Bq/mL that can be trusted."""
+        found = [f"The values have no unit, since {why}."] if (why := self.applied.get("no_unit")) else []
+        lacking = [name for name in ("normalisation", "attenuation", "randoms", "scatter") if name not in self.applied]
+        if self.units and lacking and not self.applied.keys() & {"factors", "additive"}:  # Those may hold any of them.
+            found.append(f"The Bq/mL are without any correction for {', '.join(lacking)}.")
+        return found
+
+    @property
     def remarks(self) -> list[str]:
-        """On what is left out."""
-        said = {"no_unit": "The values have no unit, since {}.", "no_dead_time": "Dead time is left out, since {}."}
-        remarks = [text.format(self.applied[key]) for key, text in said.items() if key in self.applied]
-        if self.units and not self.applied.keys() & {"factors", "additive"}:  # Those may hold any of them.
-            lacking = [name for name in _CORRECTIONS[:-1] if name not in {*self.applied, "factors"}]
-            remarks += [f"The Bq/mL are without any correction for {', '.join(lacking)}."] * bool(lacking)
-        return remarks
+        """On all that is left out."""
+        why = self.applied.get("no_dead_time")
+        return [f"Dead time is left out, since {why}.", *self.shortfalls] if why else self.shortfalls
 
     def sidecar(self) -> dict[str, Any]:
         """The fields of PET-BIDS that are known. Times count from the scan's start."""

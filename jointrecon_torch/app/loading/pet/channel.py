@@ -41,7 +41,7 @@ class PETChannel(Channel):
 
     def sidecar(self) -> dict[str, Any]:
         """The units, the times and the corrections, as the fields of PET-BIDS."""
-        return Record(self.scan.acquisition, self.scan.applied).sidecar()
+        return Record.of(self.scan).sidecar()
 
 
 def pet_channel(data: File | dict[str, Any], corrections: Sequence[Correction] = (), **keys: Any) -> PETChannel:
@@ -62,7 +62,7 @@ def pet_channel(data: File | dict[str, Any], corrections: Sequence[Correction] =
     pet = PETFiles.open("pet", table, Files(Path(), Path(), torch.float32), None, None).scan(None)
     for correction in corrections:
         pet.data = correction(pet.data, None)
-    for doubt in doubts_of("pet", table, Record(pet.data.acquisition, pet.data.applied)):
+    for doubt in doubts_of("pet", table, Record.of(pet.data)):
         _log.warning("%s", doubt)
     channel, grid = pet.channel(pet.own)
     return PETChannel(channel.operator, channel.fidelity, channel.nonnegative, "pet", scan=pet.data, grid=grid)

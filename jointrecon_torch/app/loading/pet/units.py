@@ -62,5 +62,5 @@ def doubts_of(name: str, table: ChannelTable, record: Record) -> list[str]:
     """Warnings on what the table asked for and did not get."""
     doubts = [record.scatter.doubt] if record.scatter and record.scatter.doubt else []
     if getattr(table, "calibration", None):
-        doubts += [remark for remark in record.remarks if not remark.startswith("Dead time")]
+        doubts += record.shortfalls
     return [f"{name}: {doubt}" for doubt in doubts]

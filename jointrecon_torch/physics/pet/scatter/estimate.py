@@ -78,19 +78,10 @@ def with_estimated_scatter(scan: Scan, activity: Estimate = None) -> Scan:
     simulation = _simulation_of(scan)
     model = _Model.of(simulation, Cells.of(scan, scanner, simulation.grid.spacing[0]))
     if activity is None:
-        image, scatter = model.flat(), torch.zeros_like(model.cells.prompts)
+        image, table, fit = model.alternated()
     else:
         image = moved(activity[0], Placement().grid(activity[1].shape, activity[1].spacing), simulation.grid)
-    for iterations, every in watched(_ROUNDS if activity is None else _ROUNDS[-1:], "Estimating the scatter"):
-        if activity is None:
-            image = model.improved(image, scatter, iterations)
-        table = model.simulated(image, every)
-        if activity is None:
-            # An image that still holds scatter gives too much of it.
-            share = safe_divide(model.net.sum(), (model.trues(image) + model.counts_of(table)).sum())
-            image, table = share * image, replace(table, values=share * table.values)
-        table, fit = model.fitted(table, image)
-        scatter = model.counts_of(table)
+        table, fit = model.fitted(model.simulated(image, _ROUNDS[-1][1]), image)
     if (timing := _timing_of(scan, scanner, simulation.radius)) is not None:
         timed = model.simulated(image, 4, timing).values
         table = replace(table, values=table.values * safe_divide(timed, timed.sum(-1, keepdim=True)))
@@ -135,8 +126,19 @@ class _Model:
     def counts_of(self, table: ScatterTable) -> Tensor:
         return self.cells.efficiency * table.at(self.cells.start, self.cells.end)
 
-    def flat(self) -> Tensor:
-        return self.body * safe_divide(self.net.sum(), self.trues(self.body.to(self.factors)).sum())
+    def alternated(self) -> tuple[Tensor, ScatterTable, ScatterFit]:
+        """An image and its fitted scatter, which improve each other from a flat body."""
+        image = self.body * safe_divide(self.net.sum(), self.trues(self.body.to(self.factors)).sum())
+        scatter = torch.zeros_like(self.cells.prompts)
+        for iterations, every in watched(_ROUNDS, "Estimating the scatter"):
+            image = self.improved(image, scatter, iterations)
+            table = self.simulated(image, every)
+            # An image that still holds scatter gives too much of it.
+            share = safe_divide(self.net.sum(), (self.trues(image) + self.counts_of(table)).sum())
+            image = share * image
+            table, fit = self.fitted(replace(table, values=share * table.values), image)
+            scatter = self.counts_of(table)
+        return image, table, fit
 
     def improved(self, image: Tensor, scatter: Tensor, iterations: int) -> Tensor:
         """By MLEM. What lies beyond the rings, and so is hardly seen, gets the mean of the body near their ends."""
